@@ -7,12 +7,11 @@ _FORGETTING = 1 - 1e-4
 _LARGEST_SURPRISE = 4.0
 _FREAK = exp(_LARGEST_SURPRISE)
 _PRIOR_TRUST, _PRIOR_WEIGHT = 0.7, 20
+_MOST_BETWEEN_FITS = 64
 
 
 def mean_with(cost: float, mean: float, fetches: float) -> float:
     """The mean once `cost` is the last of `fetches`. Neither may be a freak beside the other."""
-    if fetches == 1:
-        return cost
     if cost > mean * _FREAK:
         cost = mean * _FREAK
     elif mean > cost * _FREAK:
@@ -30,38 +29,54 @@ class CostModel:
     def __init__(self) -> None:
         self._n = self._x = self._y = self._xx = self._xy = 0.0
         self._agreement = self._spread = 0.0
+        self._intercept = self._slope = 0.0
+        self._trust = 1.0
+        self._interval = self._until_fit = 1
 
     def observe(self, size: int, cost: float, mean_before: float, fetches: float) -> None:
-        x, y, keep = log(size), log(cost), _FORGETTING
-        self._n = self._n * keep + 1
-        self._x = self._x * keep + x
-        self._y = self._y * keep + y
-        self._xx = self._xx * keep + x * x
-        self._xy = self._xy * keep + x * y
+        x, y = log(size), log(cost)
+        self._x += x
+        self._y += y
+        self._xx += x * x
+        self._xy += x * y
+        self._until_fit -= 1
+        if not self._until_fit:
+            self._fit()
         if fetches == 1:
-            usual = self._usual(x)
-            first, second = (
-                min(max(each - usual, -_LARGEST_SURPRISE), _LARGEST_SURPRISE)
-                for each in (log(mean_before), y)
-            )
-            self._agreement = self._agreement * keep + first * second
-            self._spread = self._spread * keep + first * first
+            usual = self._intercept + self._slope * x
+            first, second = _bounded(log(mean_before) - usual), _bounded(y - usual)
+            self._agreement += first * second
+            self._spread += first * first
 
     def estimate(self, size: int, mean: float, fetches: float) -> float:
         if not self._n:
             return mean
-        trust = (self._agreement + _PRIOR_TRUST * _PRIOR_WEIGHT) / (self._spread + _PRIOR_WEIGHT)
-        trust = 1.0 if trust > 1 else 0.2 if trust < 0.2 else trust
-        weight = fetches * trust / (1 + (fetches - 1) * trust)
-        usual = self._usual(log(size))
-        surprise = weight * (log(mean) - usual)
+        trust, usual = self._trust, self._intercept + self._slope * log(size)
+        surprise = (log(mean) - usual) * fetches * trust / (1 + (fetches - 1) * trust)
         # It takes a second fetch to show that an object really is so very dear.
         return exp(
             usual + (_LARGEST_SURPRISE if surprise > _LARGEST_SURPRISE * fetches else surprise)
         )
 
-    def _usual(self, x: float) -> float:
+    def _fit(self) -> None:
+        self._n += self._interval
         mean_x = self._x / self._n
         slope = (self._xy - mean_x * self._y) / (self._xx - mean_x * self._x + 1e-3)
-        slope = 2.0 if slope > 2 else -2.0 if slope < -2 else slope
-        return self._y / self._n + slope * (x - mean_x)
+        self._slope = min(max(slope, -2), 2)
+        self._intercept = self._y / self._n - self._slope * mean_x
+        trust = (self._agreement + _PRIOR_TRUST * _PRIOR_WEIGHT) / (self._spread + _PRIOR_WEIGHT)
+        self._trust = min(max(trust, 0.2), 1)
+
+        keep = _FORGETTING**self._interval
+        self._interval = self._until_fit = min(int(self._n) // 16 + 1, _MOST_BETWEEN_FITS)
+        self._n *= keep
+        self._x *= keep
+        self._y *= keep
+        self._xx *= keep
+        self._xy *= keep
+        self._agreement *= keep
+        self._spread *= keep
+
+
+def _bounded(surprise: float) -> float:
+    return min(max(surprise, -_LARGEST_SURPRISE), _LARGEST_SURPRISE)

@@ -6,41 +6,53 @@ that is due to change. There are at most a few thousand lanes, however many obje
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from heapq import heapify, heappop, heappush
+from collections.abc import Iterator
+from heapq import heapify, heappop, heappush, heapreplace
+from itertools import count
+from math import inf
 from typing import Any
 
+from keepworth_policies._reuse import ReuseModel
 from keepworth_policies.policy import Item
 
 # For one eviction, so that a backlog does not become a pause.
 _MOST_REVIEWS = 32
+# A lane worth this many times the last victim is in no danger, and is reviewed less often.
+_MARGIN = 4
 
 
 class Lane(OrderedDict[Item, None]):
-    """Of its entries in the two heaps, only those with its present `stamp` count."""
+    """Its place by worth is the one with its `stamp`, and its timer the one set for `due`.
 
-    __slots__ = ("code", "stamp")
+    `last` is the request number of the item by which it was placed, or 0 if its place is only a
+    lower bound.
+    """
+
+    __slots__ = ("code", "due", "last", "stamp")
 
     code: int
+    due: float
+    last: int
     stamp: int
 
 
 class Lanes(dict[int, Lane]):
-    """By code. Asking for a lane makes it, and one that is found empty is dropped.
+    """By code. Asking for a lane makes it, and one that is found empty is dropped."""
 
-    `appraise` gives an item's worth, and the request number at which that next changes.
-    """
-
-    def __init__(self, appraise: Callable[[Item], tuple[float, int]]) -> None:
-        self._appraise = appraise
+    def __init__(self, model: ReuseModel) -> None:
+        self._appraise, self._outlook = model.appraise, model.outlook
+        self._floor = inf
         self._by_worth: list[tuple[float, int, Lane]] = []
-        self._by_due: list[tuple[int, int, Lane]] = []
+        self._by_due: list[tuple[float, int, Lane]] = []
         self._unreviewed: list[Lane] = []
-        self._stamp = 0
+        # Placed by an item behind their first, which is right only if those before were evicted.
+        self._advanced: list[Lane] = []
+        self._stamps = count(1)
+        self.has_met_ceiling = False
 
     def __missing__(self, code: int) -> Lane:
         lane = self[code] = Lane()
-        lane.code, lane.stamp = code, 0
+        lane.code, lane.stamp, lane.due = code, 0, inf
         self._unreviewed.append(lane)
         return lane
 
@@ -48,67 +60,81 @@ class Lanes(dict[int, Lane]):
         """Over the next evictions, since every worth has changed."""
         self._unreviewed = list(self.values())
 
-    def lowest_first(self, now: int) -> Iterator[tuple[float, Item]]:
-        self._catch_up(now)
-        heap, appraise = self._by_worth, self._appraise
+    def worth_less(self, ceiling: float, now: int) -> Iterator[Item]:
+        """The lowest first. Sets `has_met_ceiling` if the next one is worth too much."""
+        heap, timers = self._by_worth, self._by_due
+        if self._unreviewed or self._advanced or (timers and timers[0][0] <= now):
+            self._catch_up(now)
+        cursors: dict[int, tuple[Item | None, Iterator[Item]]] = {}
         while heap:
             worth, stamp, lane = heap[0]
             if stamp != lane.stamp:
                 heappop(heap)
-            elif lane and appraise(first := next(rest := iter(lane)))[0] == worth:
-                yield worth, first
-                yield from self._after_the_first(rest)
-                break
+                continue
+            if stamp in cursors:
+                item, rest = cursors[stamp]
+            else:
+                item = next(rest := iter(lane), None)
+            if item is not None and item.state.last == lane.last:
+                self._floor = worth * _MARGIN
+                if worth >= ceiling:
+                    self.has_met_ceiling = True
+                    return
+                yield item
+                if stamp not in cursors:
+                    self._advanced.append(lane)
+                item = next(rest, None)
+                cursors[stamp] = item, rest
+            if item is not None:
+                worth, due = self._appraise(item)
+                lane.last = item.state.last
+                heapreplace(heap, (worth, stamp, lane))
+                if due < lane.due:
+                    lane.due = due
+                    heappush(timers, (due, next(self._stamps), lane))
             else:
                 heappop(heap)
-                self._review(lane)
+                lane.last = 0
+                if not lane:
+                    self._review(lane)
         for lane in self._unreviewed:
             if not lane.stamp:
-                yield from ((appraise(item)[0], item) for item in lane)
+                yield from lane
 
     def _catch_up(self, now: int) -> None:
+        while self._advanced:
+            lane = self._advanced.pop()
+            if not lane or next(iter(lane)).state.last != lane.last:
+                self._review(lane)
         timers, reviews = self._by_due, _MOST_REVIEWS
         while self._unreviewed and reviews:
             reviews -= 1
             self._review(self._unreviewed.pop())
         while timers and timers[0][0] <= now and reviews:
-            _, stamp, lane = heappop(timers)
-            if stamp == lane.stamp:
+            due, _, lane = heappop(timers)
+            if due == lane.due:
                 reviews -= 1
+                lane.due = inf
                 self._review(lane)
         if len(timers) + len(self._by_worth) > 6 * len(self) + 128:
-            _sweep(timers)
-            _sweep(self._by_worth)
+            _keep(timers, [each for each in timers if each[0] == each[2].due])
+            _keep(self._by_worth, [each for each in self._by_worth if each[1] == each[2].stamp])
 
     def _review(self, lane: Lane) -> None:
-        lane.stamp = self._stamp = stamp = self._stamp + 1
+        lane.stamp = stamp = next(self._stamps)
         for first in lane:
-            worth, due = self._appraise(first)
+            worth, due = self._outlook(first, self._floor)
+            lane.last = 0 if worth > self._floor else first.state.last
             heappush(self._by_worth, (worth, stamp, lane))
-            heappush(self._by_due, (due, stamp, lane))
+            if due < lane.due:
+                lane.due = due
+                heappush(self._by_due, (due, stamp, lane))
             return
+        lane.due = inf
         if self.get(lane.code) is lane:
             del self[lane.code]
 
-    def _after_the_first(self, rest: Iterator[Item]) -> Iterator[tuple[float, Item]]:
-        """Merges the lanes, opening each when the heap says that its turn may have come."""
-        heap, order, index = self._by_worth, 0, 0
-        frontier: list[tuple[float, int, Item | None, Iterator[Item], int]] = []
-        while True:
-            if item := next(rest, None):
-                heappush(frontier, (self._appraise(item)[0], order := order + 1, item, rest, -1))
-            if index >= 0:
-                for below in range(2 * index + 1, min(2 * index + 3, len(heap))):
-                    worth, stamp, lane = heap[below]
-                    items = iter(lane if stamp == lane.stamp else ())
-                    heappush(frontier, (worth, order := order + 1, None, items, below))
-            if not frontier:
-                return
-            worth, _, item, rest, index = heappop(frontier)
-            if item is not None:
-                yield worth, item
 
-
-def _sweep(heap: list[Any]) -> None:
-    heap[:] = [entry for entry in heap if entry[1] == entry[2].stamp]
+def _keep(heap: list[Any], entries: list[Any]) -> None:
+    heap[:] = entries
     heapify(heap)

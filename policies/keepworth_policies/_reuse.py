@@ -89,6 +89,18 @@ class ReuseModel:
         age = (self.requests - last >> _AGE_SHIFT).bit_length()
         return self.rates[track.kind][age] * track.density, last + (1 << _AGE_SHIFT + age)
 
+    def outlook(self, item: Item, floor: float) -> tuple[float, int]:
+        """The least that the item will be worth while it stays above `floor`, and until when."""
+        track = item.state
+        last, rates = track.last, self.rates[track.kind]
+        age = (self.requests - last >> _AGE_SHIFT).bit_length()
+        least, floor = rates[age], floor / track.density
+        while least > floor and age < _AGES - 1 and (ahead := rates[age + 1]) > floor:
+            age += 1
+            if ahead < least:
+                least = ahead
+        return least * track.density, last + (1 << _AGE_SHIFT + age)
+
     def learn(self, objects: int) -> bool:
         """Take one short step of the refit that is `due`, and return whether it is finished."""
         if self._fitting is None:

@@ -6,7 +6,7 @@ a full fetch.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import takewhile
+from itertools import chain, takewhile
 from math import frexp, inf
 
 from keepworth_policies._costs import CostModel, mean_with
@@ -49,14 +49,13 @@ class Auto(Policy):
         self._model = ReuseModel(max(self.history_bytes // 4, _LEAST_WINDOW))
         self._history = History(self.history_bytes * 3 // 4, columns=4, precision="f")
         self._costs = CostModel()
-        self._lanes = Lanes(self._model.appraise)
+        self._lanes = Lanes(self._model)
         self._by_expiry = Heap()
         self._objects = 0
         # Most misses are stored straight away, so the latest one stays out of the history.
         self._latest_key: Hashable = self
         self._latest: _Known | None = None
         self._considered: Item | None = None
-        self._is_outbid = False
         self._renewed_share = 0.5
 
     def on_hit(self, item: Item, now: float) -> None:
@@ -73,28 +72,28 @@ class Auto(Policy):
 
     def victims(self, newcomer: Item | None, now: float) -> Iterator[Item]:
         ceiling = inf if newcomer is None else self._consider(newcomer)
-        expiring = self._by_expiry.items
-        if has_expired := expiring and expiring[0].expires <= now:
-            yield from takewhile(lambda item: item.expires <= now, self._by_expiry.ascending())
-        for worth, item in self._lanes.lowest_first(self._model.requests):
-            if not (has_expired and item.expires <= now and item._index >= 0):
-                if worth >= ceiling:
-                    self._is_outbid = True
-                    return
-                yield item
+        cheaper, expiring = self._lanes.worth_less(ceiling, self._model.requests), self._by_expiry
+        if not expiring.items or expiring.items[0].expires > now:
+            return cheaper
+        return chain(
+            takewhile(lambda item: item.expires <= now, expiring.ascending()),
+            (item for item in cheaper if item.expires > now or item._index < 0),
+        )
 
     def admit(self, newcomer: Item, victims: Sequence[Item], now: float) -> bool:
         if newcomer is not self._considered:
             self._consider(newcomer)
-        if self._is_outbid:
-            self._considered = None
-            if newcomer.state is not self._latest:
-                self._remember(newcomer.key, newcomer.state)
-        return not self._is_outbid
+        if not self._lanes.has_met_ceiling:
+            return True
+        self._considered = None
+        if newcomer.state is not self._latest:
+            self._remember(newcomer.key, newcomer.state)
+        return False
 
     def on_insert(self, item: Item, now: float) -> None:
-        is_renewal = item is not self._considered and item.state is not None
-        known = self._adopt(item)
+        is_fetched = item is self._considered
+        is_renewal = not is_fetched and item.state is not None
+        known = item.state if is_fetched else self._adopt(item)
         if known.offered != item.cost:
             # It was priced anew, or stored before this policy took over.
             known.mean_cost, known.fetches = item.cost, 1
@@ -124,11 +123,13 @@ class Auto(Policy):
             self._renewed_share -= _RENEWAL_SMOOTHING * self._renewed_share
         known = self._adopt(newcomer)
         self._costs.observe(newcomer.size, newcomer.cost, known.mean_cost, known.fetches)
-        if known.fetches < _MOST_FETCHES:
-            known.fetches += 1
-        known.mean_cost = mean_with(newcomer.cost, known.mean_cost, known.fetches)
+        if not known.fetches:
+            known.mean_cost, known.fetches = newcomer.cost, 1
+        else:
+            known.fetches += known.fetches < _MOST_FETCHES
+            known.mean_cost = mean_with(newcomer.cost, known.mean_cost, known.fetches)
         self._price(newcomer)
-        self._considered, self._is_outbid = newcomer, False
+        self._considered, self._lanes.has_met_ceiling = newcomer, False
         return self._model.appraise(newcomer)[0]
 
     def _price(self, item: Item) -> None:
@@ -162,4 +163,5 @@ class Auto(Policy):
         slot = self._history.put(key, known.last)
         counts, gaps, costs, fetches = self._history.columns
         counts[slot], gaps[slot] = known.count, known.gap
-        costs[slot], fetches[slot] = min(known.mean_cost, 1e38), known.fetches
+        costs[slot] = known.mean_cost if known.mean_cost < 1e38 else 1e38
+        fetches[slot] = known.fetches
