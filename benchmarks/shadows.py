@@ -1,51 +1,47 @@
-"""The shadows' estimates beside a full replay, and auto's cost: python benchmarks/shadows.py
-TRACE"""
+"""The shadows' errors, and auto's cost: python benchmarks/shadows.py TRACE"""
 
 import sys
 from itertools import count
+from math import inf
 from random import Random
 from time import thread_time
 
 from rig import heading, row
 
-from keepworth.cache.shadows import DRAWS, Shadows
+from keepworth.cache.engine import history_bytes
+from keepworth.cache.shadows import Shadows
 from keepworth.config.schema import Cache
 from keepworth_policies import Store
 from keepworth_simulator.logs.reading import read_trace
 from keepworth_simulator.replay import Room, ratios, replay
 from keepworth_simulator.trace import LATENCY, Trace
 
-SAMPLES = 3
+DRAWS = 5
 
 
-def errors(trace: Trace, memory: int) -> tuple[int, list[float]]:
-    """In delay savings, for each shadow under each of several samples."""
+def errors(trace: Trace, memory: int) -> tuple[list[float], list[float]]:
+    """Each sample's last density, and every error in delay savings under several draws."""
     totals = len(trace), sum(trace.sizes), *[sum(trace.latencies)] * 2
-
-    def truth(policy: str, scale: float) -> float:
-        return ratios(
-            trace, replay(trace, policy, Room(int(memory * scale)), LATENCY), LATENCY
-        ).delay_savings_ratio
-
-    true = {
-        each: truth(*each)
-        for each in [("auto", 1), ("auto", 0.5), ("auto", 2), ("auto", 4), ("lru", 1)]
+    hits = {
+        (policy, scale): replay(
+            trace, policy, Room(int(memory * scale), history_bytes(int(memory * scale))), LATENCY
+        )
+        for policy, scale in [("auto", 1), ("auto", 0.5), ("auto", 2), ("auto", 4), ("lru", 1)]
     }
+    true = {run: ratios(trace, each, LATENCY).delay_savings_ratio for run, each in hits.items()}
     found = []
-    for salt in range(SAMPLES):
-        shadows = Shadows(Cache(memory=memory), memory, memory // 32)
-        for number, size, seconds, now in zip(
-            trace.keys, trace.sizes, trace.latencies, trace.times, strict=True
-        ):
-            key = b"%d %d" % (salt, number)
-            if hash(key) % DRAWS < max(shadows.floor, shadows.per_byte * size):
-                shadows.observe(key, size, (1, size, seconds, seconds), now, 1e9, False)
+    for salt in range(DRAWS):
+        shadows = Shadows(Cache(memory=memory), memory, history_bytes(memory))
+        rows = trace.keys, trace.sizes, trace.latencies, trace.times, hits["auto", 1]
+        for key, size, seconds, now, is_hit in zip(*rows, strict=True):
+            code, result = hash(b"%d %d" % (salt, key)), "hit" if is_hit else "miss"
+            for sample in shadows.samples:
+                if sample.wants(code, size):
+                    sample.observe(code, size, (1, size, seconds, seconds), now, inf, result)
         saved = (0, 0, *[true["auto", 1] * totals[2]] * 2)
-        found += [
-            abs(each.ratios[2] - true[each.policy, each.scale])
-            for each in list(shadows.estimates(saved, totals, False))[1:]
-        ]
-    return shadows.one_in, found
+        _, *estimates = shadows.estimates(saved, totals, False)
+        found += [abs(each.ratios[2] - true[each.policy, each.scale]) for each in estimates]
+    return [sample.one_in for sample in shadows.samples], found
 
 
 def hit_cost(policy: str, objects: int) -> tuple[float, float]:
@@ -68,14 +64,11 @@ def hit_cost(policy: str, objects: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     given = read_trace(sys.argv[1:]).trace
-    heading("Shadows", "Memory", "Sample", "Mean error", "Worst error")
+    heading("Shadows", "Memory", "LRU's sample", "The others'", "Mean error", "Worst error")
     for part in (1000, 100, 10):
-        one_in, each = errors(given, given.unique_bytes // part)
-        row(
-            f"{100 / part:g}%",
-            f"1 in {one_in}",
-            *([f"{sum(each) / len(each):.3f}", f"{max(each):.3f}"] if each else ["no verdict"] * 2),
-        )
+        densities, each = errors(given, given.unique_bytes // part)
+        samples = [f"1 in {one_in:.0f}" for one_in in densities]
+        row(f"{100 / part:g}%", *samples, f"{sum(each) / len(each):.3f}", f"{max(each):.3f}")
     heading("auto's cost", "Objects", "A hit, against `luv`", "Longest step of a refit")
     for stored in (1000, 1_000_000):
         (own, pause), (luv, _) = hit_cost("auto", stored), hit_cost("luv", stored)

@@ -4,6 +4,8 @@ import tracemalloc
 import pytest
 
 from keepworth.cache.figures import figures_of
+from keepworth.cache.sample import Budget, Sample
+from keepworth.config.fields import PolicyChoice
 from keepworth.config.schema import Cache
 from keepworth_simulator import workloads
 from tests.support import direct
@@ -21,7 +23,7 @@ async def test_an_estimate_is_what_that_cache_really_saves(memory, tolerance):
     keys = workloads.zipf(3000, 0.7, 10_000)
     shadows = figures_of(await run(keys, memory=memory)).stats()["shadows"]
     found = {(each["policy"], each["scale"]): each["delay_savings_ratio"] for each in shadows}
-    assert list(found) == [("auto", 1), ("auto", 0.5), ("auto", 2), ("auto", 4), ("lru", 1)]
+    assert list(found) == [("auto", 1), ("lru", 1), ("auto", 0.5), ("auto", 2), ("auto", 4)]
     for policy, scale in (("lru", 1), ("auto", 2)):
         real = figures_of(
             await run(keys, memory=memory * scale, policy=policy, shadows="off")
@@ -47,11 +49,56 @@ async def test_the_sample_shrinks_to_keep_to_its_memory():
         gc.collect()
         size, _ = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        return size, engine.comparison.shadows.one_in
+        return size, [each.one_in for each in engine.comparison.shadows.samples]
 
     (without, _), (with_them, one_in) = await allocated("off"), await allocated("lru")
-    assert one_in > 1
-    assert with_them - without < 2 * 2**20
+    assert min(one_in) > 1
+    assert with_them - without < 3 * 2**20
+
+
+def test_thinning_a_sample_keeps_it_warm_and_to_scale():
+    sample = Sample([(PolicyChoice("lru"), 1)], 10**7, 0, Budget(1, 1000, 0))
+    sizes = {hash((key,)): 10**5 if key < 30 else 1000 for key in range(5000)}
+
+    def ask_for_all(result):
+        for code, size in sizes.items():
+            if sample.wants(code, size):
+                sample.observe(code, size, (1, size, 1, 1), 0, 1, result)
+
+    ask_for_all("miss")
+    [shadow] = sample.shadows
+    missed = shadow.misses.seen
+    ask_for_all("hit")
+    assert sample.one_in > 4
+    assert len(shadow.store) <= 1000
+    assert (shadow.misses.seen, shadow.store.evictions) == (missed, 0)
+    assert shadow.store.currsize / shadow.store.maxsize == pytest.approx(0.797, abs=0.05)
+
+
+def hit_ratios(engine):
+    return {each["hit_ratio"] for each in figures_of(engine).stats()["shadows"]}
+
+
+async def test_what_was_stored_before_a_reload_is_not_held_against_lru():
+    engine = await run(range(200))
+    await engine.reconfigure(direct.engine_with(memory="300MB").config)
+    for key in range(200):
+        await direct.get(engine, b"/%d" % key)
+    assert hit_ratios(engine) == {1}
+
+
+async def test_a_client_that_insists_on_the_origin_misses_in_every_cache():
+    engine = await run(range(200))
+    for key in range(200):
+        await direct.get(engine, b"/%d" % key, asked=[(b"Cache-Control", b"no-cache")])
+    assert hit_ratios(engine) == {0}
+
+
+async def test_an_entry_with_a_long_key_is_sampled_by_its_whole_size():
+    engine = direct.engine_with(memory="4.4MB")
+    for key in range(20):
+        await direct.get(engine, b"/%d" % key + b"x" * 60_000)
+    assert [each.requests for each in engine.comparison.shadows.samples] == [20, 20]
 
 
 def test_a_variable_lists_policies_with_their_parameters():

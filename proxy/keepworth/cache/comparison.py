@@ -1,14 +1,19 @@
 """Feeds the shadow caches from the engine, and sets their figures against the real ones."""
 
 from collections import deque
+from itertools import count
 
 from keepworth.cache.accounting import FROM_CACHE
 from keepworth.cache.context import Context
 from keepworth.cache.entry import Entry
-from keepworth.cache.shadows import DRAWS, Amounts, Estimate, Shadows
+from keepworth.cache.messages import Request, Response
+from keepworth.cache.sample import Amounts, Sample
+from keepworth.cache.shadows import Estimate, Shadows
 from keepworth.config.schema import Cache
 
 _GRACE = 1000
+_RESULTS = {"hit": "hit", "collapsed": "hit", "revalidated": "renewed", "stale": "renewed"}
+_numbers = count(1)
 
 
 class Comparison:
@@ -16,24 +21,36 @@ class Comparison:
 
     def __init__(self, context: Context, settings: Cache, history_bytes: int) -> None:
         self._context = context
+        self.number = next(_numbers)
         self.shadows = Shadows(settings, settings.memory - history_bytes, history_bytes)
         self._before = self._real()
-        self._latest: deque[bytes] = deque(maxlen=8)
+        self._latest: deque[int] = deque(maxlen=8)
 
-    def observe(self, entry: Entry, result: str, sent: int) -> None:
-        shadows, size, key = self.shadows, entry.size, entry.key
-        if hash(key) % DRAWS >= max(shadows.floor, shadows.per_byte * size) or not entry.seconds:
+    def observe(self, request: Request, response: Response, entry: Entry, sent: int) -> None:
+        # No cache would have answered a client that insisted, or that the entry is not for.
+        if not entry.seconds or response.reason in ("request", "miss"):
             return
-        # A very popular key in the sample must not take more than its share of the CPU.
-        if result == "hit" and key in self._latest:
-            requests = self._context.accounting.read_requests - self._before[1][0]
-            if shadows.sampled * shadows.one_in > requests + _GRACE and shadows.holds(key):
-                return
-        self._latest.append(key)
-        lifetime = entry.expires - entry.born + entry.permits.while_revalidating
-        amounts = 1, sent, entry.seconds, entry.cost
-        is_renewal = result in ("revalidated", "stale")
-        shadows.observe(key, size, amounts, self._context.clock(), lifetime, is_renewal)
+        # Shadows stand for memory, so what a tier supplied is a miss.
+        result = "miss" if request.found else _RESULTS.get(response.result, "miss")
+        code, size, is_sampled = hash(entry.key), entry.size, False
+        for sample in self.shadows.samples:
+            if not sample.wants(code, size):
+                continue
+            is_sampled = True
+            if result == "hit" and code in self._latest and self._is_too_busy(sample, code):
+                continue
+            now = self._context.clock()
+            expires = now + entry.expires - entry.born + entry.permits.while_revalidating
+            sample.observe(code, size, (1, sent, entry.seconds, entry.cost), now, expires, result)
+        if is_sampled:
+            self._latest.append(code)
+        else:
+            entry.left_out_of = self.number
+
+    def _is_too_busy(self, sample: Sample, code: int) -> bool:
+        """A very popular key in the sample must not take more than its share of the CPU."""
+        requests = self._context.accounting.read_requests - self._before[1][0]
+        return sample.requests * sample.one_in > requests + _GRACE and sample.holds(code)
 
     def estimates(self) -> list[Estimate]:
         """Empty while the sample is too small."""

@@ -15,13 +15,11 @@ from keepworth.cache.passing import pass_through
 from keepworth.cache.purge import BATCH
 from keepworth.cache.review import bear_on_entries, review_entries
 from keepworth.cache.routing import Router
-from keepworth.cache.shadows import DRAWS
 from keepworth.cache.visit import Visit
 from keepworth.config.schema import EngineConfig
 from keepworth.rules.reuse import Verdict, judge
 
 _MIB = 2**20
-_LARGE_OVERHEAD = 4096
 _PARTICULAR = (*answers.SHAPING_HEADERS, b"cache-control", b"pragma")
 _FRESH = Verdict.FRESH
 
@@ -81,18 +79,14 @@ class Engine:
         if type(response.body) is not bytes:
             response.close()
         saved = self.context.accounting.served(request, response, sent)
-        entry, shadows = response.entry, self.comparison.shadows
+        entry = response.entry
         if entry is not None:
             if response.result != "miss":
                 entry.hits = hits = entry.hits + 1
                 if not hits & hits - 1:
                     self._note_popular(entry)
-            # A first, rough test, since most keys are not in the sample.
-            draw = hash(entry.key) % DRAWS
-            if draw < shadows.floor or draw < shadows.per_byte * (
-                len(entry.body) + _LARGE_OVERHEAD
-            ):
-                self.comparison.observe(entry, response.result, sent)
+            if entry.left_out_of != self.comparison.number:
+                self.comparison.observe(request, response, entry, sent)
         if self.observer is not None:
             self.observer(request, response, sent, saved)
 

@@ -1,44 +1,24 @@
-"""Caches without bodies, fed from live traffic, that tell what other policies or sizes would save.
+"""Estimates what other policies or sizes would save, from caches that see a sample of the keys.
 
-They see a sample of the keys, in a cache scaled down to match. Large objects are sampled more often
-and shrunk to make up for it, so that none is large beside the scaled cache. One shadow copies the
-real cache. An estimate is the real figure plus a shadow's difference from that copy, which cancels
-most of the luck of the sample.
+An estimate is the real figure plus a difference in misses on the sample, which cancels most of the
+sample's luck. LRU differs most from the real cache and costs least, so it has a dense sample to
+itself, and is set against the real cache's misses. The rest are set against a shadow that copies
+the real cache, since a policy that learns does a little worse on a sample.
 """
 
-import logging
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
-from math import log2
+from collections.abc import Iterator
+from dataclasses import dataclass
 
+from keepworth.cache.sample import Amounts, Budget, Sample
 from keepworth.config.fields import PolicyChoice
 from keepworth.config.schema import Cache
-from keepworth_policies import PolicyError, Store
 
-log = logging.getLogger("keepworth")
-
-DRAWS = 2**24
-SCALES = (0.5, 2, 4)
-
-_MIB = 2**20
-# Enough to keep the shadows' share of the CPU low, once the cache is large enough to be sampled so.
-_USUAL_ONE_IN = 16
-_LEAST_SCALED = _MIB
-_LARGE_OBJECTS_PER_CACHE = 256
-_BYTES_PER_OBJECT = 600
-_MOST_OBJECTS = 40_000
+_SCALES = (0.5, 2, 4)
+_LRU = PolicyChoice("lru")
+_SHARE_OF_MEMORY, _LEAST_MEMORY = 0.04, 3 * 2**20
+# tests/cache/test_shadows.py holds these true.
+_BYTES_PER_LRU_OBJECT, _BYTES_PER_OBJECT, _BYTES_PER_SHADOW = 630, 800, 100_000
 _LEAST_REQUESTS, _LEAST_SAMPLED_MISSES = 100, 1000
-
-# Requests, bytes, seconds and cost.
-Amounts = tuple[float, float, float, float]
-
-
-@dataclass(slots=True)
-class _Shadow:
-    policy: PolicyChoice
-    scale: float
-    store: Store[int, float]
-    missed: list[float] = field(default_factory=lambda: [0.0] * 4)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,116 +34,50 @@ class Estimate:
 
 
 class Shadows:
-    """A key is in the sample if `hash(key) % DRAWS` is under `floor`, or `per_byte` x its size."""
-
     def __init__(self, settings: Cache, capacity: int, history_bytes: int) -> None:
-        self._capacity = capacity
-        self._history_bytes = history_bytes
-        self._budget = max(settings.memory // 25, 2 * _MIB)
-        self._most_objects = min(self._budget * 2 // 3 // _BYTES_PER_OBJECT, _MOST_OBJECTS)
-        others = dict.fromkeys([PolicyChoice("lru"), *settings.shadows]) if settings.shadows else {}
-        wanted = [(settings.policy, 1.0), *((settings.policy, scale) for scale in SCALES)]
-        wanted += [(each, 1.0) for each in others if each != settings.policy]
-        self._shadows = [
-            _Shadow(policy, scale, Store(0, "lru")) for policy, scale in wanted if others
-        ]
-        self._retired: list[Store[int, float]] = []
-        self.sampled = self._sampled_misses = 0
-        self._restart(min(_USUAL_ONE_IN, 2 ** int(log2(max(1, capacity // _LEAST_SCALED)))))
+        self._policy = settings.policy
+        memory = int(max(settings.memory * _SHARE_OF_MEMORY, _LEAST_MEMORY))
+        self.samples: list[Sample] = []
+        if not settings.shadows:
+            return
+        if settings.policy != _LRU:
+            budget = Budget(4, memory // 3 // _BYTES_PER_LRU_OBJECT, 0)
+            self.samples.append(Sample([(_LRU, 1.0)], capacity, history_bytes, budget))
+        others = dict.fromkeys(
+            each for each in settings.shadows if each not in (_LRU, self._policy)
+        )
+        entrants = [(self._policy, scale) for scale in (1.0, *_SCALES)]
+        entrants += [(each, 1.0) for each in others]
+        objects = (memory // 2 - _BYTES_PER_SHADOW * len(entrants)) // _BYTES_PER_OBJECT
+        budget = Budget(32, objects, memory // 6)
+        self.samples.append(Sample(entrants, capacity, history_bytes, budget))
 
-    def observe(
-        self,
-        key: Hashable,
-        size: int,
-        amounts: Amounts,
-        now: float,
-        lifetime: float,
-        is_renewal: bool,
-    ) -> None:
-        """Count a sampled request. `is_renewal` means that an expired copy would have served it."""
-        code, chance = hash(key), max(self.floor, self.per_byte * size) / DRAWS
-        weight = 1 / min(chance, 1)
-        shrink, expires = weight / self.one_in, now + lifetime
-        self.sampled += 1
-        for shadow in self._shadows:
-            store = shadow.store
-            held = store.request(code, now)
-            if held is not None and now < held:
-                continue
-            is_miss = held is None or not is_renewal
-            store.put(
-                code,
-                expires,
-                int(size * shrink),
-                amounts[3] * shrink,
-                now,
-                expires,
-                fetched=is_miss,
-            )
-            if is_miss:
-                self._sampled_misses += shadow is self._shadows[0]
-                shadow.missed = [
-                    a + b * weight for a, b in zip(shadow.missed, amounts, strict=True)
-                ]
-        if not self.sampled % 64:
-            self._keep_to_budget()
+    @property
+    def sampled(self) -> int:
+        return max((each.requests for each in self.samples), default=0)
 
-    def holds(self, key: Hashable) -> bool:
-        return all(hash(key) in shadow.store for shadow in self._shadows)
-
-    def forget(self, key: Hashable) -> None:
-        for shadow in self._shadows:
-            shadow.store.pop(hash(key), None)
+    def forget(self, key: bytes) -> None:
+        for sample in self.samples:
+            sample.forget(hash(key))
 
     def estimates(self, saved: Amounts, totals: Amounts, has_room: bool) -> Iterator[Estimate]:
-        """Given the real cache's figures. `has_room` means that half of it would have held all."""
-        is_exact = self.one_in == 1 or has_room
-        if totals[0] < _LEAST_REQUESTS or not (
-            is_exact or self._sampled_misses >= _LEAST_SAMPLED_MISSES
-        ):
-            return
-        for shadow in self._shadows:
-            rows = zip(saved, self._shadows[0].missed, shadow.missed, totals, strict=True)
-            a, b, c, d = (min(max(real + copy - own, 0), total) for real, copy, own, total in rows)
-            yield Estimate(str(shadow.policy), shadow.scale, (a, b, c, d), totals)
+        """Given the real cache's figures, which come first. `has_room` means that half of it would
+        have held all. It stops at a sample that is still too small."""
+        for sample in self.samples:
+            is_exact = sample.one_in == 1 or has_room
+            has_enough = is_exact or sample.real_misses.seen >= _LEAST_SAMPLED_MISSES
+            if totals[0] < _LEAST_REQUESTS or not has_enough:
+                return
+            if sample is self.samples[0]:
+                yield Estimate(str(self._policy), 1.0, saved, totals)
+            base, shadows = sample.real_misses, sample.shadows
+            if sample is self.samples[-1]:
+                base, shadows = shadows[0].misses, shadows[1:]
+            for shadow in shadows:
+                rows = zip(saved, base.amounts, shadow.misses.amounts, totals, strict=True)
+                a, b, c, d = (min(max(real + more - own, 0), top) for real, more, own, top in rows)
+                yield Estimate(str(shadow.policy), shadow.scale, (a, b, c, d), totals)
 
     def retire(self, successor: "Shadows") -> None:
-        successor._retired += [*self._retired, *(shadow.store for shadow in self._shadows)]
-
-    def _restart(self, one_in: int) -> None:
-        self.one_in = one_in
-        scaled, is_on = self._capacity / one_in, bool(self._shadows)
-        self.floor = DRAWS // one_in * is_on
-        scales = sum(shadow.scale for shadow in self._shadows) or 1
-        # A smaller sample has no fewer large objects, so they must fit the budget by themselves.
-        large = min(_LARGE_OBJECTS_PER_CACHE, self._most_objects / scales / 3)
-        self.per_byte = self.floor * large / scaled
-        for shadow in self._shadows:
-            self._retired.append(shadow.store)
-            history = min(self._history_bytes / one_in, self._budget / 5 / scales) * shadow.scale
-            shadow.store = Store(
-                int(scaled * shadow.scale),
-                shadow.policy.build(),
-                history_bytes=int(history),
-                on_policy_error=_log_failure,
-            )
-
-    def _keep_to_budget(self) -> None:
-        # A policy's items refer to each other, so they are taken apart, a few at a time.
-        for _ in range(1000):
-            if self._retired and not self._retired[-1]:
-                self._retired.pop()
-            elif self._retired:
-                self._retired[-1].popitem()
-            else:
-                break
-        stores = [shadow.store for shadow in self._shadows]
-        most = self._most_objects
-        if sum(map(len, stores)) > most:
-            when_full = sum(len(each) * each.maxsize / max(each.currsize, 1) for each in stores)
-            factor = 2 ** min(int(log2(max(1, when_full / most))) + 1, 3)
-            self._restart(min(self.one_in * factor, DRAWS))
-
-
-def _log_failure(error: PolicyError) -> None:
-    log.warning("in a shadow cache, %s; it now evicts by lru", error)
+        for sample in self.samples if successor.samples else ():
+            sample.retire(successor.samples[-1])

@@ -1,0 +1,174 @@
+"""Caches without bodies that share one sample of the keys, each scaled down to match.
+
+Large objects are sampled more often and shrunk to make up for it, so that none is large beside the
+scaled cache.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from keepworth.config.fields import PolicyChoice
+from keepworth_policies import PolicyError, Store
+
+log = logging.getLogger("keepworth")
+
+_DRAWS = 2**24
+_LEAST_SCALED = 2**20
+_LARGE_OBJECTS_PER_CACHE = 256
+# A dict this large still grows without a pause.
+_MOST_OBJECTS = 40_000
+_THINNING, _STEPS = 1.25, 200
+
+# Requests, bytes, seconds and cost.
+Amounts = tuple[float, float, float, float]
+# An object's expiry, and its real size and cost.
+_Held = tuple[float, int, float]
+_Store = Store[int, _Held]
+
+
+@dataclass(slots=True)
+class Misses:
+    """How many the sample has seen, and the amounts that they stand for in all the traffic."""
+
+    seen: int = 0
+    amounts: list[float] = field(default_factory=lambda: [0.0] * 4)
+
+    def add(self, amounts: Amounts, weight: float) -> None:
+        self.seen += 1
+        for index, amount in enumerate(amounts):
+            self.amounts[index] += amount * weight
+
+
+@dataclass(slots=True)
+class Shadow:
+    policy: PolicyChoice
+    scale: float
+    store: _Store
+    misses: Misses = field(default_factory=Misses)
+
+
+@dataclass(frozen=True, slots=True)
+class Budget:
+    """The densest sample that is cheap enough, and the memory that it may take."""
+
+    one_in: int
+    objects: int
+    history_bytes: int
+
+
+class Sample:
+    """Keys go by their hashes. The sample is thinned whenever it outgrows its budget."""
+
+    def __init__(
+        self,
+        entrants: Sequence[tuple[PolicyChoice, float]],
+        capacity: int,
+        history_bytes: int,
+        budget: Budget,
+    ) -> None:
+        self._capacity = capacity
+        self.one_in: float = min(budget.one_in, max(1, capacity // _LEAST_SCALED))
+        scales = sum(scale for _, scale in entrants)
+        history = min(history_bytes / self.one_in, budget.history_bytes / scales)
+        self._most_objects = min(budget.objects, _MOST_OBJECTS)
+        # A thinner sample has no fewer large objects, so they must fit the budget by themselves.
+        self._large_size = capacity / min(_LARGE_OBJECTS_PER_CACHE, self._most_objects / scales / 3)
+        self.shadows: list[Shadow] = []
+        for policy, scale in entrants:
+            store = _Store(
+                int(capacity * scale / self.one_in),
+                policy.build(),
+                history_bytes=int(history * scale),
+                on_policy_error=_log_failure,
+            )
+            self.shadows.append(Shadow(policy, scale, store))
+        self.requests = 0
+        self.real_misses = Misses()
+        # Done a little at a time, so that they never hold up requests.
+        self._chores: deque[Iterator[None]] = deque()
+
+    def wants(self, code: int, size: int) -> bool:
+        """An object that is not in the sample never will be."""
+        return code % _DRAWS * self._weight(size) < _DRAWS
+
+    def observe(
+        self, code: int, size: int, amounts: Amounts, now: float, expires: float, result: str
+    ) -> None:
+        """`result` is the real cache's: hit, miss, or renewed if an expired copy served."""
+        self.requests += 1
+        if result == "miss":
+            self.real_misses.add(amounts, self._weight(size))
+        fetched = expires, size, amounts[3]
+        for shadow in self.shadows:
+            store = shadow.store
+            held = store.request(code, now)
+            if held is not None and now < held[0]:
+                continue
+            if held is not None:
+                is_miss = result != "renewed"
+            else:
+                # Until it is full, it lacks only what the real cache had before it began.
+                is_miss = result == "miss" or store.evictions + store.refusals > 0
+            self._put(store, code, fetched, now, is_miss or held is None)
+            if is_miss:
+                shadow.misses.add(amounts, self._weight(size))
+        if self._chores:
+            if len(list(islice(self._chores[0], _STEPS))) < _STEPS:
+                self._chores.popleft()
+        elif not self.requests % 16 and self._objects() > self._most_objects:
+            self._chores.append(self._thin(now))
+
+    def holds(self, code: int) -> bool:
+        return all(code in shadow.store for shadow in self.shadows)
+
+    def forget(self, code: int) -> None:
+        for shadow in self.shadows:
+            shadow.store.pop(code, None)
+
+    def retire(self, successor: "Sample") -> None:
+        successor._chores += [*self._chores, *(_empty(each.store) for each in self.shadows)]
+
+    def _objects(self) -> int:
+        return sum(len(each.store) for each in self.shadows)
+
+    def _weight(self, size: int) -> float:
+        """How many objects of its size one in the sample stands for."""
+        share = self._large_size / size
+        return self.one_in if share > self.one_in else share if share > 1 else 1
+
+    def _put(self, store: _Store, code: int, held: _Held, now: float, fetched: bool) -> None:
+        expires, size, cost = held
+        shrink = self._weight(size) / self.one_in
+        store.put(code, held, int(size * shrink), cost * shrink, now, expires, fetched=fetched)
+
+    def _thin(self, now: float) -> Iterator[None]:
+        """Sample fewer keys. What the policies hold and have learned stays."""
+        self.one_in *= _THINNING
+        for shadow in self.shadows:
+            store = shadow.store
+            for code in list(store):
+                held = store.peek(code)
+                if held is not None and not self.wants(code, held[1]):
+                    del store[code]
+                elif held is not None and self._weight(held[1]) < self.one_in:
+                    self._put(store, code, held, now, False)
+                yield
+            capacity = int(self._capacity * shadow.scale / self.one_in)
+            while store.currsize > capacity:
+                store.popitem()
+                yield
+            store.resize(capacity)
+
+
+def _empty(store: _Store) -> Iterator[None]:
+    """A policy's items refer to each other, so they would not be freed with the store."""
+    for code in list(store):
+        store.pop(code, None)
+        yield
+
+
+def _log_failure(error: PolicyError) -> None:
+    log.warning("in a shadow cache, %s; it now evicts by lru", error)
