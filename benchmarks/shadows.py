@@ -37,7 +37,8 @@ def errors(trace: Trace, memory: int) -> tuple[list[float], list[float]]:
             code, result = hash(b"%d %d" % (salt, key)), "hit" if is_hit else "miss"
             for sample in shadows.samples:
                 if sample.wants(code, size):
-                    sample.observe(code, size, (1, size, seconds, seconds), now, inf, result)
+                    seen = code, size, (1, size, seconds, seconds), now, inf, result
+                    sample.fetch(sample.request(code, now), seen)
         saved = (0, 0, *[true["auto", 1] * totals[2]] * 2)
         _, *estimates = shadows.estimates(saved, totals, False)
         found += [abs(each.ratios[2] - true[each.policy, each.scale]) for each in estimates]

@@ -10,7 +10,7 @@ from rig import KIB, MIB
 
 from keepworth_simulator import workloads
 
-ROUNDS, SECONDS = 5, 2
+ROUNDS, SECONDS = 15, 1
 # Paths, cache size, and requests with which to warm up.
 WORKLOADS = {
     "1 KiB hits": ([f"/keep/{KIB}/{n}" for n in range(5000)], 256 * MIB, 15_000),

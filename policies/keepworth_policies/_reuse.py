@@ -6,14 +6,17 @@ the most hits per unit of time that keeping it could earn, over any horizon. Tim
 """
 
 from array import array
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from math import exp, expm1, log, log2
+from math import exp, exp2, expm1, log, log2
 
 from keepworth_policies.policy import Item
 
 _LEVELS, _GAPS = 21, 10
 _KINDS = _LEVELS * _GAPS
+_LEVEL_EDGES = [2 ** (level / 1.5) for level in range(_LEVELS - 1)]
+_GAP_EDGES = [5.0 + 2 * step for step in range(_GAPS - 1)]
 # Ages are in powers of two, the first being all under 16.
 _AGE_SHIFT = 4
 _AGES = 44
@@ -70,12 +73,12 @@ class ReuseModel:
         if last:
             age = now - last
             if age < window:
-                self._reuses[waiting[last % window]][(age >> _AGE_SHIFT).bit_length()] += 1
-                waiting[last % window] = 0
-            track.count = count = track.count * 2.0 ** (age * self._decay) + 1.0
+                last %= window
+                self._reuses[waiting[last]][(age >> _AGE_SHIFT).bit_length()] += 1.0
+                waiting[last] = 0
+            track.count = count = track.count * exp2(age * self._decay) + 1.0
             track.gap = gap = (track.gap + log2(age)) * 0.5 if track.gap else log2(age + 0.01)
-            level = int(log2(count) * 1.5) + 1 if count < 8000.0 else _LEVELS - 1
-            kind = level * _GAPS + (int(gap * 0.5 - 1.5) if 3.0 < gap < 21.0 else 9 * (gap > 3.0))
+            kind = bisect(_LEVEL_EDGES, count) * _GAPS + bisect(_GAP_EDGES, gap)
         else:
             track.count, kind = 1.0, 1
         track.last = now

@@ -60,9 +60,13 @@ class Auto(Policy):
 
     def on_hit(self, item: Item, now: float) -> None:
         known = item.state
-        del known.lane[item]
-        known.lane = lane = self._lanes[known.band + self._model.count(known)]
-        lane[item] = None
+        lane, code = known.lane, known.band + self._model.count(known)
+        if code == lane.code:
+            lane.move_to_end(item)
+        else:
+            del lane[item]
+            known.lane = lane = self._lanes[code]
+            lane[item] = None
 
     def on_miss(self, key: Hashable, now: float) -> None:
         model = self._model

@@ -63,7 +63,7 @@ def test_thinning_a_sample_keeps_it_warm_and_to_scale():
     def ask_for_all(result):
         for code, size in sizes.items():
             if sample.wants(code, size):
-                sample.observe(code, size, (1, size, 1, 1), 0, 1, result)
+                sample.fetch(sample.request(code, 0), (code, size, (1, size, 1, 1), 0, 1, result))
 
     ask_for_all("miss")
     [shadow] = sample.shadows
@@ -95,7 +95,7 @@ async def test_a_client_that_insists_on_the_origin_misses_in_every_cache():
 
 
 async def test_an_entry_with_a_long_key_is_sampled_by_its_whole_size():
-    engine = direct.engine_with(memory="4.4MB")
+    engine = direct.engine_with(memory="3.4MB")
     for key in range(20):
         await direct.get(engine, b"/%d" % key + b"x" * 60_000)
     assert [each.requests for each in engine.comparison.shadows.samples] == [20, 20]

@@ -7,7 +7,7 @@ import pytest
 
 from keepworth.config.schema import Limits
 from keepworth.transport.parsing import RequestParser
-from keepworth.transport.quick import quick_head
+from keepworth.transport.quick import QuickReader
 from tests.support.origin import Reply
 
 USUAL = [
@@ -28,9 +28,19 @@ ODD = [
     b"Content-Length: 0",
     b"A:b",
     b"A: b ",
+    b"A: b\t",
     b"A:  b",
     b"A: \tb",
     b"Host: b",
+]
+FRAMING = [
+    b"Connection: close",
+    b"Connection: keep-alive, upgrade",
+    b"Upgrade: websocket",
+    b"content-length: 5",
+    b"Transfer-Encoding: chunked",
+    b"A: b\r\n folded",
+    b"\r\nGET /b HTTP/1.1",
 ]
 NOISE = [b"\r", b"\n", b"\r\n", b"\r\n\r\n", b" ", b":", b": ", b"\0", b"\x7f", b"\xff", b"\t", b""]
 
@@ -49,10 +59,13 @@ def generate(random, oddness, odd=ODD, intact=0):
 
 
 async def test_whatever_it_accepts_the_parser_reads_alike():
-    random, accepted = Random(1), 0
+    random, accepted, reader = Random(1), 0, QuickReader()
     for _ in range(20_000):
-        data = generate(random, 0.5, [*ODD, b"Connection: close"])
-        if quick := quick_head(data, Limits()):
+        data = generate(random, 0.5, [*ODD, *FRAMING])
+        quick = reader.read(data, Limits())
+        # Nothing of an earlier request may linger.
+        assert bool(quick) == bool(QuickReader().read(data, Limits()))
+        if quick:
             accepted += 1
             assert data.index(b"\r\n\r\n") == len(data) - 4
             full = RequestParser(Limits(), None).parse_head(data)

@@ -47,17 +47,16 @@ class Catalog:
 
     def find(self, request: Request, now: float) -> Entry | None:
         """The entry that could answer the request, fresh or not."""
-        fields = request.headers.fields
-        part = None
+        headers, part = request.headers, None
         # RFC 9111 §4.1: a response with Vary is preferred to one without.
         for sibling in self._siblings.get(request.key, ()):
-            if sibling.suits(fields) and admits(sibling.permits, fields):
+            if sibling.suits(headers.fields) and admits(sibling.permits, headers.names):
                 if sibling.span is None:
                     return sibling
                 if part is None and holds_range(sibling, request, now):
                     part = sibling
         entry = self.store.peek(request.key)
-        return entry if entry is not None and admits(entry.permits, fields) else part
+        return entry if entry is not None and admits(entry.permits, headers.names) else part
 
     def siblings(self, request_key: bytes) -> list[Entry]:
         return self._siblings.get(request_key, [])

@@ -13,7 +13,7 @@ from keepworth.config.schema import Cache
 
 _GRACE = 1000
 _RESULTS = {"hit": "hit", "collapsed": "hit", "revalidated": "renewed", "stale": "renewed"}
-_numbers = count(1)
+_first_marks = count(4, 4)
 
 
 class Comparison:
@@ -21,34 +21,54 @@ class Comparison:
 
     def __init__(self, context: Context, settings: Cache, history_bytes: int) -> None:
         self._context = context
-        self.number = next(_numbers)
         self.shadows = Shadows(settings, settings.memory - history_bytes, history_bytes)
+        samples = self.shadows.samples
+        # An entry's mark is this, plus a bit for each sample that it is in.
+        self.unsampled = next(_first_marks)
+        self._by_mark = {
+            self.unsampled + bits: [each for n, each in enumerate(samples) if bits >> n & 1]
+            for bits in range(4)
+        }
+        self._dear = samples[-1] if samples else None
         self._before = self._real()
         self._latest: deque[int] = deque(maxlen=8)
 
     def observe(self, request: Request, response: Response, entry: Entry, sent: int) -> None:
+        samples = self._by_mark.get(entry.mark) or self._mark(entry)
         # No cache would have answered a client that insisted, or that the entry is not for.
-        if not entry.seconds or response.reason in ("request", "miss"):
+        if not samples or response.reason in ("request", "miss"):
             return
         # Shadows stand for memory, so what a tier supplied is a miss.
         result = "miss" if request.found else _RESULTS.get(response.result, "miss")
-        code, size, is_sampled = hash(entry.key), entry.size, False
-        for sample in self.shadows.samples:
-            if not sample.wants(code, size):
+        code, now = hash(entry.key), self._context.clock()
+        for sample in samples:
+            if sample is self._dear and result == "hit" and self._is_too_busy(sample, code):
                 continue
-            is_sampled = True
-            if result == "hit" and code in self._latest and self._is_too_busy(sample, code):
+            lacking = sample.request(code, now)
+            if not lacking and result != "miss":
                 continue
-            now = self._context.clock()
-            expires = now + entry.expires - entry.born + entry.permits.while_revalidating
-            sample.observe(code, size, (1, sent, entry.seconds, entry.cost), now, expires, result)
-        if is_sampled:
-            self._latest.append(code)
-        else:
-            entry.left_out_of = self.number
+            if sample.wants(code, size := entry.size):
+                expires = now + entry.expires - entry.born + entry.permits.while_revalidating
+                amounts = 1, sent, entry.seconds, entry.cost
+                sample.fetch(lacking, (code, size, amounts, now, expires, result))
+            else:
+                self._mark(entry)
+
+    def _mark(self, entry: Entry) -> list[Sample]:
+        """Note on a complete entry which samples it is in, to spare its hits the question."""
+        if not entry.seconds:
+            return []
+        code, size, mark = hash(entry.key), entry.size, self.unsampled
+        for index, sample in enumerate(self.shadows.samples):
+            mark += sample.wants(code, size) << index
+        entry.mark = mark
+        return self._by_mark[mark]
 
     def _is_too_busy(self, sample: Sample, code: int) -> bool:
         """A very popular key in the sample must not take more than its share of the CPU."""
+        if code not in self._latest:
+            self._latest.append(code)
+            return False
         requests = self._context.accounting.read_requests - self._before[1][0]
         return sample.requests * sample.one_in > requests + _GRACE and sample.holds(code)
 

@@ -20,8 +20,7 @@ from keepworth.config.schema import EngineConfig
 from keepworth.rules.reuse import Verdict, judge
 
 _MIB = 2**20
-_PARTICULAR = (*answers.SHAPING_HEADERS, b"cache-control", b"pragma")
-_FRESH = Verdict.FRESH
+_PARTICULAR = answers.SHAPING_HEADERS | {b"cache-control", b"pragma"}
 
 # Told of each finished request: the body bytes sent, and the seconds saved.
 Observer = Callable[[Request, Response, int, float], None]
@@ -51,13 +50,15 @@ class Engine:
         context.router.classify(request)
         if request.bypass is not None:
             return None
-        now, fields = context.clock(), request.headers.fields
+        now = context.clock()
         entry = context.catalog.find(request, now)
         if entry is None or now >= entry.expires:
             return None
-        is_plain = request.method == b"GET" and fields.keys().isdisjoint(_PARTICULAR)
-        if not is_plain and judge(entry, request.route.directives(fields), now) is not _FRESH:
-            return None
+        is_plain = request.method == b"GET" and _PARTICULAR.isdisjoint(request.headers.names)
+        if not is_plain:
+            asked = request.route.directives(request.headers.fields)
+            if judge(entry, asked, now) is not Verdict.FRESH:
+                return None
         context.catalog.store.request(entry.key, now)
         lines = answers.hit_lines(entry, now)
         if not is_plain or len(entry.body) > PIECE:
@@ -85,7 +86,7 @@ class Engine:
                 entry.hits = hits = entry.hits + 1
                 if not hits & hits - 1:
                     self._note_popular(entry)
-            if entry.left_out_of != self.comparison.number:
+            if entry.mark != self.comparison.unsampled:
                 self.comparison.observe(request, response, entry, sent)
         if self.observer is not None:
             self.observer(request, response, sent, saved)

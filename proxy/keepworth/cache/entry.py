@@ -37,7 +37,7 @@ class Entry(Freshness):
         "head",
         "hits",
         "key",
-        "left_out_of",
+        "mark",
         "seconds",
         "serial",
         "span",
@@ -73,8 +73,8 @@ class Entry(Freshness):
         self.seconds = 0.0
         self.cost = 0.0
         self.hits = 0
-        # The number of a Comparison whose sample it is known not to be in.
-        self.left_out_of = 0
+        # Which shadow caches see it; see Comparison.
+        self.mark = 0
         # In place of `body`, for one that is too large for memory.
         self.file: BodyFile | None = None
         # Its route's `key_terms`.

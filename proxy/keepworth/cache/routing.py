@@ -139,7 +139,7 @@ class Router:
     def classify(self, request: Request) -> None:
         if request.is_forwarded and self.forward is not self:
             return self.forward.classify(request)
-        host, target, fields = request.host, request.target, request.headers.fields
+        host, target, headers = request.host, request.target, request.headers
         route, bypass = self._fallback, None
         if self._listed:
             path = decoded_path(target)
@@ -148,22 +148,22 @@ class Router:
             # /static/../account must not be cached on the terms of /static/.
             if _LENIENT_PATH.search(path) and self._first_match(host, resolved_path(path)) != route:
                 bypass = "ambiguous-path"
-            elif route.bypass_cookies is not None and b"cookie" in fields:
-                names = _COOKIE_NAME.findall(fields[b"cookie"])
+            elif route.bypass_cookies is not None and b"cookie" in headers.names:
+                names = _COOKIE_NAME.findall(headers.fields[b"cookie"])
                 bypass = "bypass-cookie" if any(map(route.bypass_cookies.match, names)) else bypass
         request.route = route
         request.url = key = route.url(host, target) if route.filters_query else host + target
 
         partition = request.partition
         if route.key_headers:
-            values = repr([(name, fields.get(name)) for name in route.key_headers])
+            values = repr([(name, headers.fields.get(name)) for name in route.key_headers])
             partition += b" " + blake2b(values.encode(), digest_size=16).hexdigest().encode()
         if request.secure:
             partition = b"https " + partition
         request.key = key + b"\0" + partition if partition else key
 
-        if not _BYPASSING_NAMES.isdisjoint(fields):
-            bypass = next(why for name, why in _BYPASSING_HEADERS.items() if name in fields)
+        if not _BYPASSING_NAMES.isdisjoint(headers.names):
+            bypass = next(why for name, why in _BYPASSING_HEADERS.items() if name in headers.names)
         elif bypass is None:
             if request.method != b"GET" and request.method != b"HEAD":
                 bypass = "method"

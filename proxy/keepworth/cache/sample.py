@@ -24,6 +24,9 @@ _THINNING, _STEPS = 1.25, 200
 
 # Requests, bytes, seconds and cost.
 Amounts = tuple[float, float, float, float]
+# A request: its key's hash, the object's size, the amounts, the time, when a new copy would expire,
+# and the real cache's result: hit, miss, or renewed if an expired copy served.
+Seen = tuple[int, int, Amounts, float, float, str]
 # An object's expiry, and its real size and cost.
 _Held = tuple[float, int, float]
 _Store = Store[int, _Held]
@@ -85,7 +88,7 @@ class Sample:
                 on_policy_error=_log_failure,
             )
             self.shadows.append(Shadow(policy, scale, store))
-        self.requests = 0
+        self.requests = self._fetches = 0
         self.real_misses = Misses()
         # Done a little at a time, so that they never hold up requests.
         self._chores: deque[Iterator[None]] = deque()
@@ -94,31 +97,36 @@ class Sample:
         """An object that is not in the sample never will be."""
         return code % _DRAWS * self._weight(size) < _DRAWS
 
-    def observe(
-        self, code: int, size: int, amounts: Amounts, now: float, expires: float, result: str
-    ) -> None:
-        """`result` is the real cache's: hit, miss, or renewed if an expired copy served."""
+    def request(self, code: int, now: float) -> list[Shadow]:
+        """The shadows that have no fresh copy. If there are any, `fetch` must follow."""
         self.requests += 1
-        if result == "miss":
-            self.real_misses.add(amounts, self._weight(size))
-        fetched = expires, size, amounts[3]
+        lacking = []
         for shadow in self.shadows:
+            held = shadow.store.request(code, now)
+            if held is None or now >= held[0]:
+                lacking.append(shadow)
+        return lacking
+
+    def fetch(self, lacking: list[Shadow], seen: Seen) -> None:
+        code, size, amounts, now, expires, result = seen
+        weight, fetched = self._weight(size), (expires, size, amounts[3])
+        if result == "miss":
+            self.real_misses.add(amounts, weight)
+        for shadow in lacking:
             store = shadow.store
-            held = store.request(code, now)
-            if held is not None and now < held[0]:
-                continue
-            if held is not None:
+            if is_held := code in store:
                 is_miss = result != "renewed"
             else:
                 # Until it is full, it lacks only what the real cache had before it began.
                 is_miss = result == "miss" or store.evictions + store.refusals > 0
-            self._put(store, code, fetched, now, is_miss or held is None)
+            self._put(store, code, fetched, now, is_miss or not is_held)
             if is_miss:
-                shadow.misses.add(amounts, self._weight(size))
+                shadow.misses.add(amounts, weight)
+        self._fetches += 1
         if self._chores:
             if len(list(islice(self._chores[0], _STEPS))) < _STEPS:
                 self._chores.popleft()
-        elif not self.requests % 16 and self._objects() > self._most_objects:
+        elif not self._fetches % 8 and self._objects() > self._most_objects:
             self._chores.append(self._thin(now))
 
     def holds(self, code: int) -> bool:

@@ -1,7 +1,7 @@
 """Header lines, kept as the bytes that they arrived as."""
 
 import re
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Collection, Container, Iterable
 from functools import lru_cache
 from typing import TypeVar
 
@@ -25,13 +25,14 @@ _SHORT_VALUE = 256
 
 
 class Headers:
-    """`lines` as sent; `fields` by lower-case name, with repeated lines joined."""
+    """`lines` as sent; `fields` by lower-case name, with repeated lines joined; and its `names`."""
 
-    __slots__ = ("fields", "lines")
+    __slots__ = ("fields", "lines", "names")
 
     def __init__(self, lines: list[Line]) -> None:
         self.lines = lines
         self.fields: Fields = {name.lower(): value for name, value in lines}
+        self.names: Collection[bytes] = self.fields
         if len(self.fields) < len(lines):
             values: dict[bytes, list[bytes]] = {}
             for name, value in lines:
@@ -44,11 +45,6 @@ class Headers:
         """Read back a status line followed by what `serialise` wrote."""
         parts = (line.partition(b": ") for line in head.split(b"\r\n")[1:-1])
         return cls([(name, value) for name, _, value in parts])
-
-    def append(self, name: bytes, lower: bytes, value: bytes) -> None:
-        """Add a header that is not there yet, before anything else has read these."""
-        self.lines.append((name, value))
-        self.fields[lower] = value
 
     def serialise(self) -> bytes:
         return b"".join([b"%b: %b\r\n" % line for line in self.lines])

@@ -1,10 +1,10 @@
 """May a stored response answer this request without the origin? (RFC 9111 §4, RFC 5861)"""
 
+from collections.abc import Container
 from enum import Enum, auto
 
 from keepworth.rules.directives import NO_DIRECTIVES, Directives
 from keepworth.rules.freshness import Freshness, Permits
-from keepworth.rules.headers import Fields
 
 ERROR_STATUSES = frozenset((500, 502, 503, 504))  # RFC 5861 §4
 
@@ -17,8 +17,8 @@ class Verdict(Enum):
     CLIENT_INSISTS = auto()  # fresh, but not fresh enough for this client
 
 
-def admits(permits: Permits, request: Fields) -> bool:
-    """Whether a request with these credentials may be given the response at all."""
+def admits(permits: Permits, request: Container[bytes]) -> bool:
+    """Whether a request with these header names may be given the response at all."""
     return (permits.with_cookie or b"cookie" not in request) and (
         permits.with_authorization or b"authorization" not in request
     )

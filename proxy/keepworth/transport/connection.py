@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from keepworth.cache.messages import Fetch, ProxyError, Request, Response
 from keepworth.transport.channel import Channel, Inbox
 from keepworth.transport.parsing import BLANK_LINE, Head, RequestParser, bad_request
-from keepworth.transport.quick import quick_head
 from keepworth.transport.tunnel import Tunnel
 from keepworth.transport.upload import Upload
 
@@ -139,21 +138,22 @@ class Connection(Channel):
                 each.reset()
         for each in connections:
             pieces, each._held = each._held, ()
-            if len(pieces) == 1:
-                each.write(pieces[0])
-            elif pieces and not each.transport.is_closing():
+            if not pieces or each.transport.is_closing():
+                continue
+            if len(pieces[2]) <= _SMALL_BODY:
+                each.transport.write(b"".join(pieces))
+            else:
                 each.transport.writelines(pieces)
 
     def _take_turn(self) -> None:
-        is_busy = (
-            self._task or self.is_congested or self._is_mid_head or self._has_eof or self.is_lost
-        )
-        head = None if is_busy else quick_head(self._buffer, self._frontend.config.limits)
-        if head is None:
+        frontend = self._frontend
+        if self._task or self.is_congested or self._is_mid_head or self._has_eof or self.is_lost:
             self._advance()
-        else:
+        elif head := frontend.quick.read(self._buffer, frontend.config.limits):
             self._buffer = b""
-            self._begin(head, may_hold=True)
+            self._begin(head, True)
+        else:
+            self._advance()
 
     def _advance(self) -> None:
         most = self._frontend.config.limits.header_bytes
@@ -192,7 +192,7 @@ class Connection(Channel):
             return None
         self._searched, self._is_mid_head = 0, False
         if self._frontend.has_fast_path and (
-            head := quick_head(buffer[: end + 4], self._frontend.config.limits)
+            head := self._frontend.quick.read(buffer[: end + 4], self._frontend.config.limits)
         ):
             self._buffer = buffer[end + 4 :]
             return head
@@ -230,10 +230,7 @@ class Connection(Channel):
         if response is not None and isinstance(response.body, bytes):
             body = response.body
             if may_hold and not self._is_last:
-                is_small = len(body) <= _SMALL_BODY
-                self._held = (
-                    (response.head + _KEEP + body,) if is_small else (response.head + _KEEP, body)
-                )
+                self._held = response.head, _KEEP, body
             else:
                 self._write_whole(head, response, body)
             frontend.engine.finish(request, response, len(body))

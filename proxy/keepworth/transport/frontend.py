@@ -22,6 +22,7 @@ from keepworth.transport.forwarding import is_among, vouched_for
 from keepworth.transport.gateway import address_of
 from keepworth.transport.origins import Origins
 from keepworth.transport.parsing import Head, bad_request
+from keepworth.transport.quick import PlainHeaders, QuickReader
 
 
 class Frontend:
@@ -30,6 +31,7 @@ class Frontend:
         self.config = config
         self.connections: set[Connection] = set()
         self.has_fast_path = True
+        self.quick = QuickReader()
         self.batch: list[Connection] = []
         self.pseudonym = pseudonym
         self.tunnels = 0
@@ -69,12 +71,13 @@ class Frontend:
 
     def admit(self, head: Head, client: str, is_secure: bool) -> Request:
         """Raises ProxyError for a request that goes no further."""
-        if head.is_plain and self._doorman is None and head.target[0] == 0x2F:
+        headers = head.headers
+        if type(headers) is PlainHeaders and self._doorman is None and head.target[0] == 0x2F:
             # What the rest would come to, when there is nothing to drop or to vouch for.
-            host = normal_host(head.headers.fields[b"host"], is_secure)
+            host = normal_host(headers.host, is_secure)
             if host is not None:
-                head.headers.append(b"X-Forwarded-For", b"x-forwarded-for", client.encode())
-                return Request(head.method, host, head.target, head.headers, is_secure, client)
+                headers.add_client(client.encode())
+                return Request(head.method, host, head.target, headers, is_secure, client)
         if self.pseudonym in head.headers.fields.get(b"via", b""):
             raise ProxyError(508, "loop", "The request has come back to this proxy.")
         if self._doorman is not None:

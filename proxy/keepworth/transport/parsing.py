@@ -21,15 +21,12 @@ _REQUEST_LINE = re.compile(rb"(%b) ([\x21-\x7e\x80-\xff]++) HTTP/(\d)\.(\d)\r\n"
 
 @dataclass(slots=True)
 class Head:
-    """`is_plain` promises that no header is hop-by-hop, Expect, Via or a proxy's claim."""
-
     method: bytes
     target: bytes
     is_http10: bool
     headers: Headers
     keeps_alive: bool
     has_body: bool
-    is_plain: bool = False
 
 
 def bad_request(message: str) -> ProxyError:

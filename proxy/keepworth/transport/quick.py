@@ -1,22 +1,20 @@
-"""Reads the usual request, a well-formed GET with no body, in a few passes made in C.
+"""Reads the usual request, a well-formed GET with no body, without running Python for each line.
 
 Whatever it accepts, the full parser would read the same way. It leaves all else to that parser.
 """
 
 import re
-from itertools import islice
+from collections.abc import Iterable
+from types import SimpleNamespace
+
+import httptools
 
 from keepworth.config.schema import Limits
 from keepworth.rules.claims import claims_in
-from keepworth.rules.headers import HOP_BY_HOP, TOKEN, Fields, Headers, Line
-from keepworth.transport.parsing import Head
+from keepworth.rules.headers import HOP_BY_HOP, Fields, Headers, Line
+from keepworth.transport.parsing import BLANK_LINE, Head
 
-_START = re.compile(rb"GET ([\x21-\x7e]++) HTTP/1\.1").fullmatch
-# It does not split where a value has space around it, which leaves one line end too many.
-_SPLIT = re.compile(rb"\r\n(?<! \r\n)([^:]*+): (?! )").split
-_NAME = re.compile(TOKEN).fullmatch
-_PRINTABLE = bytes([*range(0x20, 0x7F), *range(0x80, 0x100)])
-_KEEP_ALIVE = b"\r\nConnection: keep-alive\r\n"
+_START = re.compile(rb"GET ([\x21-\x7e]++) HTTP/1\.1\r\n").match
 # These bear on the framing, or on the connection's future.
 _FOR_THE_PARSER = frozenset(
     (
@@ -26,67 +24,106 @@ _FOR_THE_PARSER = frozenset(
 _FOR_THE_FRONTEND = HOP_BY_HOP | {b"expect", b"via"}
 _MOST_SHAPES, _LONGEST_SHAPE = 1024, 1024
 
-# For a sequence of names: the same in lower case, the line ends of such a head, and whether it is
-# plain. Clients of one kind send the same names, so each sequence is checked once.
-_Shape = tuple[tuple[bytes, ...], bytes, bool]
-_shapes: dict[tuple[bytes, ...], _Shape] = {}
+_Names = tuple[bytes, ...]
 
 
-class _SplitHeaders(Headers):
-    """Only a miss needs the lines, so they are paired up when first asked for."""
-
-    __slots__ = ("_parts",)
-
-    def __init__(self, parts: list[bytes], fields: Fields) -> None:
-        self._parts = parts
-        self.fields = fields
-
-    def __getattr__(self, name: str) -> list[Line]:
-        if name != "lines":
-            raise AttributeError(name)
-        parts = islice(self._parts, 1, None)
-        self.lines = list(zip(parts, parts, strict=True))
-        return self.lines
-
-    def append(self, name: bytes, lower: bytes, value: bytes) -> None:
-        self._parts += name, value
-        self.fields[lower] = value
+def _lines(names: Iterable[bytes], found: dict[bytes, bytes]) -> list[Line]:
+    """httptools leaves white space at the end of a value."""
+    return list(zip(names, map(bytes.rstrip, found.values()), strict=False))
 
 
-def quick_head(data: bytes, limits: Limits) -> Head | None:
-    """None unless `data` is exactly one usual request."""
-    if len(data) > limits.header_bytes or not data.endswith(b"\r\n\r\n"):
-        return None
-    # It says nothing in HTTP/1.1, and is not passed on.
-    data = data.replace(_KEEP_ALIVE, b"\r\n", 1)
-    parts = _SPLIT(data[:-4])
-    names = tuple(parts[1::2])
-    shape = _shapes.get(names) or _learn(names)
-    start = _START(parts[0])
-    if (
-        shape is None
-        or start is None
-        or len(names) >= limits.header_count
-        or data.translate(None, _PRINTABLE) != shape[1]
-        or parts[-1].endswith(b" ")
-    ):
-        return None
-    # A keyword argument would put zip on a slower road.
-    headers = _SplitHeaders(parts, dict(zip(shape[0], parts[2::2])))  # noqa: B905
-    return Head(b"GET", start[1], False, headers, True, False, shape[2])
+class _Shape:
+    """What follows from a sequence of header names."""
+
+    __slots__ = ("host", "is_plain", "lower", "names", "names_with_client")
+
+    def __init__(self, names: _Names, fields: Fields) -> None:
+        self.is_plain = _FOR_THE_FRONTEND.isdisjoint(fields) and not claims_in(fields)
+        self.lower = (*fields, b"x-forwarded-for")
+        self.names, self.names_with_client = frozenset(fields), frozenset(self.lower)
+        self.host = names[self.lower.index(b"host")]
 
 
-def _learn(names: tuple[bytes, ...]) -> _Shape | None:
-    lower = tuple(map(bytes.lower, names))
-    fields = dict.fromkeys(lower, b"")
-    if len(fields) < len(names) or b"host" not in fields or not all(map(_NAME, names)):
-        return None
-    if not _FOR_THE_PARSER.isdisjoint(fields):
-        return None
-    is_plain = _FOR_THE_FRONTEND.isdisjoint(fields) and not claims_in(fields)
-    shape = lower, b"\r\n" * (len(names) + 2), is_plain
-    if sum(map(len, names)) <= _LONGEST_SHAPE and len(names) <= 40:
-        if len(_shapes) >= _MOST_SHAPES:
-            _shapes.clear()
-        _shapes[names] = shape
-    return shape
+class PlainHeaders(Headers):
+    """No name is repeated, hop-by-hop, Expect, Via or a proxy's claim.
+
+    Most hits need only the names, so the rest is made when it is asked for.
+    """
+
+    __slots__ = ("_as_sent", "_fields", "_shape", "host")
+
+    def __init__(self, as_sent: dict[bytes, bytes], shape: _Shape) -> None:
+        self._as_sent = as_sent
+        self._shape = shape
+        self._fields: Fields | None = None
+        self.names = shape.names
+        self.host = as_sent[shape.host]
+
+    @property
+    def lines(self) -> list[Line]:  # type: ignore[override]
+        return _lines(self._as_sent, self._as_sent)
+
+    @property
+    def fields(self) -> Fields:  # type: ignore[override]
+        if self._fields is None:
+            self._fields = dict(_lines(self._shape.lower, self._as_sent))
+        return self._fields
+
+    def add_client(self, address: bytes) -> None:
+        self._as_sent[b"X-Forwarded-For"] = address
+        self.names, self._fields = self._shape.names_with_client, None
+
+
+class QuickReader:
+    """It keeps nothing of one request for the next, so all connections can share it."""
+
+    def __init__(self) -> None:
+        self._found: dict[bytes, bytes] = {}
+        # Clients of one kind send the same names, so each sequence is checked once.
+        self._shapes: dict[_Names, _Shape] = {}
+        self._renew_parser()
+
+    def read(self, data: bytes, limits: Limits) -> Head | None:
+        """None unless `data` is exactly one usual request."""
+        start, found = _START(data), self._found
+        if start is None or len(data) > limits.header_bytes or data[-4:] != BLANK_LINE:
+            return None
+        found.clear()
+        try:
+            self._feed(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            found.clear()
+        # Several times as fast as `count`.
+        lines = len(data) - len(data.replace(b"\n", b""))
+        # More lines than names means a repeated name, a folded line or a second request.
+        # Keep-alive says nothing in HTTP/1.1, and is not passed on.
+        if (
+            lines - 2 != len(found)
+            or len(found) > limits.header_count
+            or found.pop(b"Connection", b"keep-alive") != b"keep-alive"
+            or not (shape := self._shapes.get(names := tuple(found)) or self._learn(names))
+        ):
+            self._renew_parser()
+            return None
+        headers = (
+            PlainHeaders(found.copy(), shape) if shape.is_plain else Headers(_lines(found, found))
+        )
+        return Head(b"GET", start[1], False, headers, True, False)
+
+    def _renew_parser(self) -> None:
+        """After anything unusual, the old one may be in the middle of a message."""
+        callbacks = SimpleNamespace(on_header=self._found.setdefault)
+        self._feed = httptools.HttpRequestParser(callbacks).feed_data
+
+    def _learn(self, names: _Names) -> _Shape | None:
+        fields = dict.fromkeys(map(bytes.lower, names), b"")
+        if len(fields) < len(names) or b"host" not in fields:
+            return None
+        if not _FOR_THE_PARSER.isdisjoint(fields):
+            return None
+        shape = _Shape(names, fields)
+        if sum(map(len, names)) <= _LONGEST_SHAPE and len(names) <= 40:
+            if len(self._shapes) >= _MOST_SHAPES:
+                self._shapes.clear()
+            self._shapes[names] = shape
+        return shape
