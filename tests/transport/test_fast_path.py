@@ -1,13 +1,15 @@
 """The fast path never shows: with it on and off, the same bytes get the same answers."""
 
 import asyncio
+from collections import Counter
 from random import Random
 
 import pytest
 
-from keepworth.config.schema import Limits
+from keepworth.config.schema import Config, Limits
+from keepworth.transport.forwarding import vouched_for
 from keepworth.transport.parsing import RequestParser
-from keepworth.transport.quick import QuickReader
+from keepworth.transport.quick import PlainGet, QuickReader
 from tests.support.origin import Reply
 
 USUAL = [
@@ -59,19 +61,26 @@ def generate(random, oddness, odd=ODD, intact=0):
 
 
 async def test_whatever_it_accepts_the_parser_reads_alike():
-    random, accepted, reader = Random(1), 0, QuickReader()
+    config = Config(origin="127.0.0.1:1")
+    random, kinds, reader = Random(1), Counter(), QuickReader(config)
     for _ in range(20_000):
         data = generate(random, 0.5, [*ODD, *FRAMING])
-        quick = reader.read(data, Limits())
+        quick = reader.read(data, "::1", False)
         # Nothing of an earlier request may linger.
-        assert bool(quick) == bool(QuickReader().read(data, Limits()))
+        assert type(quick) is type(QuickReader(config).read(data, "::1", False))
+        kinds[type(quick)] += 1
         if quick:
-            accepted += 1
             assert data.index(b"\r\n\r\n") == len(data) - 4
             full = RequestParser(Limits(), None).parse_head(data)
             assert (quick.target, full.keeps_alive, full.has_body) == (full.target, True, False)
-            assert quick.headers.end_to_end().lines == full.headers.end_to_end().lines
-    assert 3000 < accepted < 10_000
+            expected = full.headers.end_to_end()
+            if isinstance(quick, PlainGet):
+                expected, _ = vouched_for(expected, "::1", is_trusted=False)
+            headers = quick if isinstance(quick, PlainGet) else quick.headers.end_to_end()
+            assert (headers.lines, headers.fields) == (expected.lines, expected.fields)
+            assert set(headers.names) == set(expected.fields)
+    assert len(kinds) == 3
+    assert min(kinds.values()) > 1000
 
 
 def handler(seen):
@@ -88,7 +97,7 @@ async def test_streams_split_anywhere_get_the_same_responses_and_counters(
     origin.handler = handler
 
     async def transcript(has_fast_path):
-        proxy, random, heard = await start_proxy(), Random(seed), []
+        proxy, random, heard = await start_proxy(cache={"cost": "bytes"}), Random(seed), []
         proxy.service.body.frontend.has_fast_path = has_fast_path
         for _ in range(40):
             client = await proxy.connect()
@@ -102,7 +111,9 @@ async def test_streams_split_anywhere_get_the_same_responses_and_counters(
             client.send(b"GET /a HTTP/1.1\r\nHost: site.test\r\nConnection: close\r\n\r\n")
             heard.append(await client.reader.read())
         counts = proxy.context.accounting
-        return heard, counts.requests, counts.bytes
+        hits = {key: entry.hits for key, entry in proxy.context.catalog.store.items()}
+        totals = counts.read_requests, counts.read_bytes, sum(counts.request_durations.counts)
+        return heard, counts.requests, counts.bytes, totals, hits, counts.saved_cost
 
     with_it = await transcript(True)
     assert with_it == await transcript(False)

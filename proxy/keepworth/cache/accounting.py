@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import Counter
 from time import perf_counter
 
+from keepworth.cache.entry import Entry
 from keepworth.cache.messages import Request, Response
 
 RESULTS = ("hit", "stale", "revalidated", "collapsed", "miss", "bypass", "tunnel", "error")
@@ -23,9 +24,9 @@ class Histogram:
         self.counts = [0] * (len(BUCKETS) + 1)
         self.total = 0.0
 
-    def observe(self, seconds: float) -> None:
-        self.counts[bisect_left(BUCKETS, seconds)] += 1
-        self.total += seconds
+    def observe(self, seconds: float, times: int = 1) -> None:
+        self.counts[bisect_left(BUCKETS, seconds)] += times
+        self.total += seconds * times
 
 
 class Accounting:
@@ -51,6 +52,16 @@ class Accounting:
             self.read_origin_seconds += seconds
             self.read_origin_cost += cost
 
+    def served_whole_hit(self, entry: Entry) -> None:
+        """As `served` would count it, but for its duration."""
+        sent = len(entry.body)
+        self.requests["hit"] += 1
+        self.bytes["hit"] += sent
+        self.read_requests += 1
+        self.read_bytes += sent
+        self.saved_seconds += entry.seconds
+        self.saved_cost += entry.cost
+
     def served(self, request: Request, response: Response, sent: int) -> float:
         """Count a finished request, and return the seconds that the cache saved it."""
         result, entry, now = response.result, response.entry, perf_counter()
@@ -58,9 +69,7 @@ class Accounting:
         self.bytes[result] += sent
         if result == "tunnel":
             return 0.0
-        durations, taken = self.request_durations, now - request.started
-        durations.counts[bisect_left(BUCKETS, taken)] += 1
-        durations.total += taken
+        self.request_durations.observe(now - request.started)
         if request.method == b"GET" or request.method == b"HEAD":
             self.read_requests += 1
             self.read_bytes += sent

@@ -13,7 +13,7 @@ from keepworth.cache.loans import Loans
 from keepworth.cache.messages import Request
 from keepworth.cache.orders import after
 from keepworth.rules.conditionals import conditions_for, range_applies, same_version
-from keepworth.rules.headers import Fields
+from keepworth.rules.headers import Fields, Headers
 from keepworth.rules.ranges import requested_spans
 from keepworth.rules.reuse import admits
 from keepworth_policies import Policy, PolicyError, Store
@@ -47,16 +47,30 @@ class Catalog:
 
     def find(self, request: Request, now: float) -> Entry | None:
         """The entry that could answer the request, fresh or not."""
-        headers, part = request.headers, None
+        if entry := self.find_whole(request.key, request.headers):
+            return entry
+        for part in self._siblings.get(request.key, ()):
+            fields = request.headers.fields
+            if (
+                part.suits(fields)
+                and admits(part.permits, fields)
+                and holds_range(part, request, now)
+            ):
+                return part
+        return None
+
+    def find_whole(self, request_key: bytes, headers: Headers) -> Entry | None:
         # RFC 9111 §4.1: a response with Vary is preferred to one without.
-        for sibling in self._siblings.get(request.key, ()):
-            if sibling.suits(headers.fields) and admits(sibling.permits, headers.names):
-                if sibling.span is None:
-                    return sibling
-                if part is None and holds_range(sibling, request, now):
-                    part = sibling
-        entry = self.store.peek(request.key)
-        return entry if entry is not None and admits(entry.permits, headers.names) else part
+        if request_key in self._siblings:
+            for each in self._siblings[request_key]:
+                if (
+                    not each.span
+                    and each.suits(headers.fields)
+                    and admits(each.permits, headers.names)
+                ):
+                    return each
+        entry = self.store.peek(request_key)
+        return entry if entry is not None and admits(entry.permits, headers.names) else None
 
     def siblings(self, request_key: bytes) -> list[Entry]:
         return self._siblings.get(request_key, [])

@@ -16,6 +16,14 @@ _RESULTS = {"hit": "hit", "collapsed": "hit", "revalidated": "renewed", "stale":
 _first_marks = count(4, 4)
 
 
+def shadow_result(request: Request, response: Response) -> str | None:
+    """None if no cache would have answered: the client insisted, or the entry is not for it."""
+    if response.reason in ("request", "miss"):
+        return None
+    # Shadows stand for memory, so what a tier supplied is a miss.
+    return "miss" if request.found else _RESULTS.get(response.result, "miss")
+
+
 class Comparison:
     """Its figures run from when it was made: the start, or a reload that changed `cache`."""
 
@@ -33,14 +41,10 @@ class Comparison:
         self._before = self._real()
         self._latest: deque[int] = deque(maxlen=8)
 
-    def observe(self, request: Request, response: Response, entry: Entry, sent: int) -> None:
+    def observe(self, entry: Entry, result: str, sent: int, now: float) -> None:
+        """`result` is one that `shadow_result` gives."""
         samples = self._by_mark.get(entry.mark) or self._mark(entry)
-        # No cache would have answered a client that insisted, or that the entry is not for.
-        if not samples or response.reason in ("request", "miss"):
-            return
-        # Shadows stand for memory, so what a tier supplied is a miss.
-        result = "miss" if request.found else _RESULTS.get(response.result, "miss")
-        code, now = hash(entry.key), self._context.clock()
+        code = hash(entry.key)
         for sample in samples:
             if sample is self._dear and result == "hit" and self._is_too_busy(sample, code):
                 continue

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from keepworth.cache import answers
 from keepworth.cache.catalog import Catalog
-from keepworth.cache.comparison import Comparison
+from keepworth.cache.comparison import Comparison, shadow_result
 from keepworth.cache.context import Context
 from keepworth.cache.entry import Entry
 from keepworth.cache.leaders import Leaders
@@ -17,6 +17,7 @@ from keepworth.cache.review import bear_on_entries, review_entries
 from keepworth.cache.routing import Router
 from keepworth.cache.visit import Visit
 from keepworth.config.schema import EngineConfig
+from keepworth.rules.headers import Headers
 from keepworth.rules.reuse import Verdict, judge
 
 _MIB = 2**20
@@ -43,6 +44,35 @@ class Engine:
     @property
     def policy_name(self) -> str:
         return "lru" if self.context.catalog.has_lost_policy else self.config.cache.policy.name
+
+    def plain_hit(
+        self, host: bytes, target: bytes, headers: Headers, secure: bool, client: str, now: float
+    ) -> Entry | None:
+        """`answer_now` and `finish` in one, for a GET that a fresh entry answers as it is stored.
+
+        It spares the usual request the making of a Request and a Response. The caller sends the
+        entry with `answers.hit_lines`, and records the duration.
+        """
+        context = self.context
+        _, _, key, bypass = context.router.locate(host, target, headers, secure, b"")
+        entry = context.catalog.find_whole(key, headers)
+        if entry is None or now >= entry.expires or len(entry.body) > PIECE:
+            return None
+        if bypass is not None or not _PARTICULAR.isdisjoint(headers.names):
+            return None
+        context.catalog.store.request(entry.key, now)
+        context.accounting.served_whole_hit(entry)
+        entry.hits = hits = entry.hits + 1
+        if not hits & hits - 1:
+            self._note_popular(entry)
+        if entry.mark != self.comparison.unsampled:
+            self.comparison.observe(entry, "hit", len(entry.body), now)
+        if self.observer is not None:
+            response = Response(entry.status, b"", b"")
+            response.entry = entry
+            request = Request(b"GET", host, target, headers, secure, client)
+            self.observer(request, response, len(entry.body), entry.seconds)
+        return entry
 
     def answer_now(self, request: Request) -> Response | None:
         """The response to a fresh hit, with no waiting; else None."""
@@ -86,8 +116,9 @@ class Engine:
                 entry.hits = hits = entry.hits + 1
                 if not hits & hits - 1:
                     self._note_popular(entry)
-            if entry.mark != self.comparison.unsampled:
-                self.comparison.observe(request, response, entry, sent)
+            comparison = self.comparison
+            if entry.mark != comparison.unsampled and (result := shadow_result(request, response)):
+                comparison.observe(entry, result, sent, self.context.clock())
         if self.observer is not None:
             self.observer(request, response, sent, saved)
 

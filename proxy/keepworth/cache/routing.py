@@ -10,7 +10,7 @@ from math import isfinite
 from keepworth.cache.messages import Request
 from keepworth.config import schema
 from keepworth.rules.directives import NO_DIRECTIVES, Directives, request_directives
-from keepworth.rules.headers import Fields
+from keepworth.rules.headers import Fields, Headers
 from keepworth.rules.storage import Terms
 from keepworth.rules.urls import decoded_path, filter_query, resolved_path, split_authority
 
@@ -137,9 +137,20 @@ class Router:
         return {each.route_for(host, target).url(host, target) for each in (self, self.forward)}
 
     def classify(self, request: Request) -> None:
-        if request.is_forwarded and self.forward is not self:
-            return self.forward.classify(request)
-        host, target, headers = request.host, request.target, request.headers
+        router = self.forward if request.is_forwarded else self
+        request.route, request.url, request.key, bypass = router.locate(
+            request.host, request.target, request.headers, request.secure, request.partition
+        )
+        if bypass is None and not request.is_read:
+            bypass = "method"
+        elif bypass is None and request.body is not None:
+            bypass = "request-body"
+        request.bypass = bypass
+
+    def locate(
+        self, host: bytes, target: bytes, headers: Headers, secure: bool, partition: bytes
+    ) -> tuple[Route, bytes, bytes, str | None]:
+        """The route, the URL, the key, and any reason why even a GET would skip the cache."""
         route, bypass = self._fallback, None
         if self._listed:
             path = decoded_path(target)
@@ -151,26 +162,16 @@ class Router:
             elif route.bypass_cookies is not None and b"cookie" in headers.names:
                 names = _COOKIE_NAME.findall(headers.fields[b"cookie"])
                 bypass = "bypass-cookie" if any(map(route.bypass_cookies.match, names)) else bypass
-        request.route = route
-        request.url = key = route.url(host, target) if route.filters_query else host + target
+        if not _BYPASSING_NAMES.isdisjoint(headers.names):
+            bypass = next(why for name, why in _BYPASSING_HEADERS.items() if name in headers.names)
 
-        partition = request.partition
+        url = route.url(host, target) if route.filters_query else host + target
         if route.key_headers:
             values = repr([(name, headers.fields.get(name)) for name in route.key_headers])
             partition += b" " + blake2b(values.encode(), digest_size=16).hexdigest().encode()
-        if request.secure:
+        if secure:
             partition = b"https " + partition
-        request.key = key + b"\0" + partition if partition else key
-
-        if not _BYPASSING_NAMES.isdisjoint(headers.names):
-            bypass = next(why for name, why in _BYPASSING_HEADERS.items() if name in headers.names)
-        elif bypass is None:
-            if request.method != b"GET" and request.method != b"HEAD":
-                bypass = "method"
-            elif request.body is not None:
-                bypass = "request-body"
-        request.bypass = bypass
-        return None
+        return route, url, url + b"\0" + partition if partition else url, bypass
 
     def _first_match(self, host: bytes, path: bytes) -> Route:
         for route in self._listed:

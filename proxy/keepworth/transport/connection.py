@@ -3,11 +3,14 @@
 import asyncio
 import logging
 import re
+from time import perf_counter
 from typing import TYPE_CHECKING
 
+from keepworth.cache.answers import hit_lines
 from keepworth.cache.messages import Fetch, ProxyError, Request, Response
 from keepworth.transport.channel import Channel, Inbox
 from keepworth.transport.parsing import BLANK_LINE, Head, RequestParser, bad_request
+from keepworth.transport.quick import PlainGet
 from keepworth.transport.tunnel import Tunnel
 from keepworth.transport.upload import Upload
 
@@ -122,38 +125,56 @@ class Connection(Channel):
         elif self._task is None and not self._buffer:
             self.close()
 
-    @staticmethod
-    def _take_turns(batch: list["Connection"]) -> None:
+    def _take_turns(self, batch: list["Connection"]) -> None:
         """Answer all that arrived in one turn of the loop, and only then send the answers.
 
         Each system call empties the processor's caches, so this is much cheaper than alternating.
         """
-        connections = dict.fromkeys(batch)
+        connections, context = dict.fromkeys(batch), self._frontend.engine.context
         batch.clear()
+        began, now, plain_hits = perf_counter(), context.clock(), 0
         for each in connections:
             try:
-                each._take_turn()
+                plain_hits += each._take_turn(now)
             except Exception:
                 log.exception("a request failed")
                 each.reset()
+        context.accounting.request_durations.observe(perf_counter() - began, plain_hits)
         for each in connections:
             pieces, each._held = each._held, ()
             if not pieces or each.transport.is_closing():
                 continue
-            if len(pieces[2]) <= _SMALL_BODY:
+            if len(pieces[-1]) <= _SMALL_BODY:
                 each.transport.write(b"".join(pieces))
             else:
                 each.transport.writelines(pieces)
 
-    def _take_turn(self) -> None:
-        frontend = self._frontend
-        if self._task or self.is_congested or self._is_mid_head or self._has_eof or self.is_lost:
+    def _take_turn(self, now: float) -> bool:
+        """Returns whether it was a plain hit."""
+        frontend, client, is_secure = self._frontend, self.client, self.is_secure
+        is_busy = self._task or self.is_congested or self._is_mid_head or self._has_eof
+        read = (
+            None
+            if is_busy or self.is_lost
+            else frontend.quick.read(self._buffer, client, is_secure)
+        )
+        if read is None:
             self._advance()
-        elif head := frontend.quick.read(self._buffer, frontend.config.limits):
-            self._buffer = b""
-            self._begin(head, True)
-        else:
-            self._advance()
+            return False
+        self._buffer = b""
+        if isinstance(read, PlainGet):
+            entry = (
+                None
+                if self._is_last
+                else frontend.engine.plain_hit(read.host, read.target, read, is_secure, client, now)
+            )
+            if entry is not None:
+                self._held = entry.head, hit_lines(entry, now), _KEEP, entry.body
+                self.set_deadline(frontend.config.timeouts.idle)
+                return True
+            read = read.as_head()
+        self._begin(read, may_hold=True)
+        return False
 
     def _advance(self) -> None:
         most = self._frontend.config.limits.header_bytes
@@ -192,10 +213,10 @@ class Connection(Channel):
             return None
         self._searched, self._is_mid_head = 0, False
         if self._frontend.has_fast_path and (
-            head := self._frontend.quick.read(buffer[: end + 4], self._frontend.config.limits)
+            read := self._frontend.quick.read(buffer[: end + 4], self.client, self.is_secure)
         ):
             self._buffer = buffer[end + 4 :]
-            return head
+            return read.as_head() if isinstance(read, PlainGet) else read
         if self._parser is None:
             self._parser = RequestParser(self._frontend.config.limits, self.set_paused)
         head = self._parser.parse_head(buffer[: end + 4])

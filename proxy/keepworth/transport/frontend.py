@@ -22,7 +22,7 @@ from keepworth.transport.forwarding import is_among, vouched_for
 from keepworth.transport.gateway import address_of
 from keepworth.transport.origins import Origins
 from keepworth.transport.parsing import Head, bad_request
-from keepworth.transport.quick import PlainHeaders, QuickReader
+from keepworth.transport.quick import PlainGet, QuickReader
 
 
 class Frontend:
@@ -31,7 +31,7 @@ class Frontend:
         self.config = config
         self.connections: set[Connection] = set()
         self.has_fast_path = True
-        self.quick = QuickReader()
+        self.quick = QuickReader(config)
         self.batch: list[Connection] = []
         self.pseudonym = pseudonym
         self.tunnels = 0
@@ -42,7 +42,7 @@ class Frontend:
 
     def reconfigure(self, config: Config, origins: Origins) -> None:
         self.origins.retire()
-        self.config, self.origins = config, origins
+        self.config, self.origins, self.quick = config, origins, QuickReader(config)
         self._doorman = Doorman(config.forward) if config.forward else None
 
     def connect(self) -> Connection:
@@ -72,12 +72,8 @@ class Frontend:
     def admit(self, head: Head, client: str, is_secure: bool) -> Request:
         """Raises ProxyError for a request that goes no further."""
         headers = head.headers
-        if type(headers) is PlainHeaders and self._doorman is None and head.target[0] == 0x2F:
-            # What the rest would come to, when there is nothing to drop or to vouch for.
-            host = normal_host(headers.host, is_secure)
-            if host is not None:
-                headers.add_client(client.encode())
-                return Request(head.method, host, head.target, headers, is_secure, client)
+        if isinstance(headers, PlainGet):
+            return Request(head.method, headers.host, head.target, headers, is_secure, client)
         if self.pseudonym in head.headers.fields.get(b"via", b""):
             raise ProxyError(508, "loop", "The request has come back to this proxy.")
         if self._doorman is not None:
@@ -98,8 +94,6 @@ class Frontend:
         )
 
     def answer_now(self, request: Request) -> Response | None:
-        if request.method == b"GET":
-            return self.engine.answer_now(request)
         if request.method == b"PURGE":
             return None
         if request.method in (b"OPTIONS", b"TRACE") and (last_stop := self._count_hop(request)):

@@ -9,9 +9,10 @@ from types import SimpleNamespace
 
 import httptools
 
-from keepworth.config.schema import Limits
+from keepworth.config.schema import Config
 from keepworth.rules.claims import claims_in
 from keepworth.rules.headers import HOP_BY_HOP, Fields, Headers, Line
+from keepworth.rules.urls import normal_host
 from keepworth.transport.parsing import BLANK_LINE, Head
 
 _START = re.compile(rb"GET ([\x21-\x7e]++) HTTP/1\.1\r\n").match
@@ -22,6 +23,7 @@ _FOR_THE_PARSER = frozenset(
     ).split()
 )
 _FOR_THE_FRONTEND = HOP_BY_HOP | {b"expect", b"via"}
+_SLASH = ord("/")
 _MOST_SHAPES, _LONGEST_SHAPE = 1024, 1024
 
 _Names = tuple[bytes, ...]
@@ -29,35 +31,36 @@ _Names = tuple[bytes, ...]
 
 def _lines(names: Iterable[bytes], found: dict[bytes, bytes]) -> list[Line]:
     """httptools leaves white space at the end of a value."""
-    return list(zip(names, map(bytes.rstrip, found.values()), strict=False))
+    return list(zip(names, map(bytes.rstrip, found.values()), strict=True))
 
 
 class _Shape:
     """What follows from a sequence of header names."""
 
-    __slots__ = ("host", "is_plain", "lower", "names", "names_with_client")
+    __slots__ = ("host", "is_plain", "lower", "names")
 
     def __init__(self, names: _Names, fields: Fields) -> None:
         self.is_plain = _FOR_THE_FRONTEND.isdisjoint(fields) and not claims_in(fields)
         self.lower = (*fields, b"x-forwarded-for")
-        self.names, self.names_with_client = frozenset(fields), frozenset(self.lower)
+        self.names = frozenset(self.lower)
         self.host = names[self.lower.index(b"host")]
 
 
-class PlainHeaders(Headers):
-    """No name is repeated, hop-by-hop, Expect, Via or a proxy's claim.
+class PlainGet(Headers):
+    """A GET for a path, whose headers need nothing dropped and have X-Forwarded-For added.
 
-    Most hits need only the names, so the rest is made when it is asked for.
+    Most hits need only the headers' names, so the rest is made when it is asked for.
     """
 
-    __slots__ = ("_as_sent", "_fields", "_shape", "host")
+    __slots__ = ("_as_sent", "_fields", "_shape", "host", "target")
 
-    def __init__(self, as_sent: dict[bytes, bytes], shape: _Shape) -> None:
+    def __init__(self, host: bytes, target: bytes, as_sent: Fields, shape: _Shape) -> None:
+        self.host = host
+        self.target = target
+        self.names = shape.names
         self._as_sent = as_sent
         self._shape = shape
         self._fields: Fields | None = None
-        self.names = shape.names
-        self.host = as_sent[shape.host]
 
     @property
     def lines(self) -> list[Line]:  # type: ignore[override]
@@ -69,24 +72,25 @@ class PlainHeaders(Headers):
             self._fields = dict(_lines(self._shape.lower, self._as_sent))
         return self._fields
 
-    def add_client(self, address: bytes) -> None:
-        self._as_sent[b"X-Forwarded-For"] = address
-        self.names, self._fields = self._shape.names_with_client, None
+    def as_head(self) -> Head:
+        return Head(b"GET", self.target, False, self, True, False)
 
 
 class QuickReader:
     """It keeps nothing of one request for the next, so all connections can share it."""
 
-    def __init__(self) -> None:
+    def __init__(self, config: Config) -> None:
+        self._most_bytes, self._most_lines = config.limits.header_bytes, config.limits.header_count
+        self._may_be_plain = config.forward is None
         self._found: dict[bytes, bytes] = {}
         # Clients of one kind send the same names, so each sequence is checked once.
         self._shapes: dict[_Names, _Shape] = {}
         self._renew_parser()
 
-    def read(self, data: bytes, limits: Limits) -> Head | None:
+    def read(self, data: bytes, client: str, is_secure: bool) -> PlainGet | Head | None:
         """None unless `data` is exactly one usual request."""
         start, found = _START(data), self._found
-        if start is None or len(data) > limits.header_bytes or data[-4:] != BLANK_LINE:
+        if start is None or len(data) > self._most_bytes or data[-4:] != BLANK_LINE:
             return None
         found.clear()
         try:
@@ -99,16 +103,17 @@ class QuickReader:
         # Keep-alive says nothing in HTTP/1.1, and is not passed on.
         if (
             lines - 2 != len(found)
-            or len(found) > limits.header_count
+            or len(found) > self._most_lines
             or found.pop(b"Connection", b"keep-alive") != b"keep-alive"
             or not (shape := self._shapes.get(names := tuple(found)) or self._learn(names))
         ):
             self._renew_parser()
             return None
-        headers = (
-            PlainHeaders(found.copy(), shape) if shape.is_plain else Headers(_lines(found, found))
-        )
-        return Head(b"GET", start[1], False, headers, True, False)
+        target, host = start[1], normal_host(found[shape.host], is_secure)
+        if shape.is_plain and self._may_be_plain and host is not None and target[0] == _SLASH:
+            found[b"X-Forwarded-For"] = client.encode()
+            return PlainGet(host, target, found.copy(), shape)
+        return Head(b"GET", target, False, Headers(_lines(found, found)), True, False)
 
     def _renew_parser(self) -> None:
         """After anything unusual, the old one may be in the middle of a message."""
