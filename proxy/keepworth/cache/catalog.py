@@ -1,11 +1,10 @@
 """The stored entries, and the indexes that find them by request, URL prefix and tag."""
 
 import logging
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from cachetools import FIFOCache
 from sortedcontainers import SortedList
 
 from keepworth.cache.entry import Entry
@@ -43,7 +42,7 @@ class Catalog:
         self._keys: SortedList[bytes] = SortedList()
         self._tagged: dict[bytes, set[bytes]] = {}
         # Why recent URLs are not stored, by hash, for `explain`.
-        self._fates: FIFOCache[int, str] = FIFOCache(_REMEMBERED_FATES)
+        self._fates: OrderedDict[int, str] = OrderedDict()
 
     def find(self, request: Request, now: float) -> Entry | None:
         """The entry that could answer the request, fresh or not."""
@@ -80,8 +79,9 @@ class Catalog:
 
     def add(self, entry: Entry, request: Request, now: float, *, fetched: bool = True) -> bool:
         """Offer the response to a request, in place of those that it makes out of date."""
-        rivals = self._rivals(entry, request.key, request.headers.fields)
-        if any(rival.serial > entry.serial for rival in rivals):
+        is_first = request.key not in self._siblings and request.key not in self.store
+        rivals = [] if is_first else self._rivals(entry, request.key, request.headers.fields)
+        if rivals and any(rival.serial > entry.serial for rival in rivals):
             return False
         for rival in rivals:
             if rival.key != entry.key:
@@ -90,7 +90,7 @@ class Catalog:
         is_kept = self._put(entry, now, fetched)
         if not is_kept:
             self.remember(request.url, "refused")
-        elif len(siblings := self.siblings(request.key)) > self.most_variants:
+        elif not is_first and len(siblings := self.siblings(request.key)) > self.most_variants:
             self.remove(siblings[-1], "variants")
         self.loans.settle()
         return is_kept
@@ -135,6 +135,8 @@ class Catalog:
 
     def remember(self, url: bytes, fate: str) -> None:
         self._fates[hash(url)] = fate
+        if len(self._fates) > _REMEMBERED_FATES:
+            self._fates.popitem(last=False)
 
     def fate(self, url: bytes) -> str | None:
         return self._fates.get(hash(url))

@@ -31,9 +31,8 @@ class Context:
     workers: Callable[[Sequence[Order], bool], Awaitable[tuple[int, int]]] | None = None
     tasks: set[asyncio.Task[Any]] = field(default_factory=set)
 
-    @property
-    def largest_anywhere(self) -> int:
-        return max([self.largest_object, *(tier.largest_file for tier in self.tiers)])
+    def can_hold(self, length: int) -> bool:
+        return length <= self.largest_object or any(length <= t.largest_file for t in self.tiers)
 
     def find(self, request: Request, now: float) -> Entry | None:
         """What memory holds for the request, or else what a tier had that memory did not take."""

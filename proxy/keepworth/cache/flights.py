@@ -1,11 +1,10 @@
 """The fetches in progress: which may be joined, and which a purge has overtaken."""
 
 import asyncio
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from itertools import count
 from typing import TYPE_CHECKING
-
-from cachetools import FIFOCache
 
 from keepworth.cache.entry import Entry
 from keepworth.cache.messages import Request
@@ -55,7 +54,7 @@ class Flights:
         self._watches: dict[bytes, set[Watch]] = {}
         self._serials = count()
         # When each mark ends, by hash: a collision only costs some collapsing.
-        self._marks: FIFOCache[int, float] = FIFOCache(_MOST_MARKS)
+        self._marks: OrderedDict[int, float] = OrderedDict()
 
     def watch(self, url: bytes) -> Watch:
         watch = Watch(url, next(self._serials))
@@ -91,12 +90,15 @@ class Flights:
     def mark(self, request: Request, now: float) -> None:
         """Let requests like this one go to the origin without waiting for each other."""
         self._marks[_likeness(request)] = now + _MARK_SECONDS
+        if len(self._marks) > _MOST_MARKS:
+            self._marks.popitem(last=False)
 
     def unmark(self, request: Request) -> None:
-        self._marks.pop(_likeness(request), None)
+        if self._marks:
+            self._marks.pop(_likeness(request), None)
 
     def is_marked(self, request: Request, now: float) -> bool:
-        return now < self._marks.get(_likeness(request), 0)
+        return bool(self._marks) and now < self._marks.get(_likeness(request), 0)
 
 
 def _likeness(request: Request) -> int:

@@ -31,6 +31,7 @@ from keepworth.rules.vary import variant_of
 log = logging.getLogger("keepworth")
 
 _AGE = frozenset((b"age",))
+_AGE_OR_COOKIE = _AGE | SET_COOKIE
 # Statuses that say nothing of whether what is stored is still good.
 _ABOUT_THE_REQUEST = frozenset((304, 400, 408, 412, 413, 414, 416, 429, 431))
 
@@ -73,7 +74,7 @@ class Trip:
         context.flights.trips.add(self)
         if flight is not None:
             context.flights.joinable[flight] = self
-        self.task = asyncio.create_task(self._run())
+        self.task = asyncio.get_running_loop().create_task(self._run())
         self.task.add_done_callback(self._end)
 
     @property
@@ -209,7 +210,7 @@ class Trip:
             verdict = "head"
         elif response.status == 206 and (span is None or b"range" not in request.headers.fields):
             verdict = "partial"
-        elif isinstance(verdict, Freshness) and (response.length or 0) > context.largest_anywhere:
+        elif isinstance(verdict, Freshness) and not context.can_hold(response.length or 0):
             verdict = "too-large"
         if not isinstance(verdict, Freshness):
             return self._pass_on(response, verdict)
@@ -220,10 +221,13 @@ class Trip:
         status_line = b"HTTP/1.1 %d %b\r\n" % (response.status, response.reason)
         entry = self._draft(response.status, status_line, response.headers, verdict, span)
         if isinstance(response.body, bytes) and len(response.body) <= context.largest_object:
+            draft_head = entry.head
             is_kept = self._complete(entry, response, response.body)
             if self._has_leader:
                 line = self._miss_line(entry, is_kept)
-                self._reply = context.answer_from(entry, request, line, "miss", response.head())
+                is_as_stored = _AGE_OR_COOKIE.isdisjoint(response.headers.fields)
+                head = draft_head if is_as_stored else response.head()
+                self._reply = context.answer_from(entry, request, line, "miss", head)
                 self._reply.reason = self.forwarded.removeprefix("fwd=")
             return None
 
@@ -268,7 +272,7 @@ class Trip:
         self, status: int, status_line: bytes, headers: Headers, life: Freshness, span: Span | None
     ) -> Entry:
         request, fields = self._request, headers.fields
-        unstored = _AGE if request.route.set_cookie == "store" else _AGE | SET_COOKIE
+        unstored = _AGE if request.route.set_cookie == "store" else _AGE_OR_COOKIE
         if not unstored.isdisjoint(fields):
             headers = headers.without(unstored)
         tags = tags_of(fields)

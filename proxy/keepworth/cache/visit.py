@@ -136,12 +136,13 @@ class Visit:
         if verdict is not None:
             return "fwd=request" if verdict is Verdict.CLIENT_INSISTS else "fwd=stale"
         catalog, key = self._context.catalog, self._request.key
-        suited = [each for each in catalog.siblings(key) if each.suits(self._fields)]
+        siblings = catalog.siblings(key)
+        if not siblings:
+            return "fwd=miss" if key in catalog.store else "fwd=uri-miss"
+        suited = [each for each in siblings if each.suits(self._fields)]
         if key in catalog.store or any(each.span is None for each in suited):
             return "fwd=miss"
-        if suited:
-            return "fwd=partial"
-        return "fwd=vary-miss" if catalog.siblings(key) else "fwd=uri-miss"
+        return "fwd=partial" if suited else "fwd=vary-miss"
 
     async def _lead(self, stale: Entry | None, forwarded: str, flight: Hashable) -> Response:
         trip = Trip(

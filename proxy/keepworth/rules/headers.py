@@ -29,9 +29,9 @@ class Headers:
 
     __slots__ = ("fields", "lines", "names")
 
-    def __init__(self, lines: list[Line]) -> None:
+    def __init__(self, lines: list[Line], fields: Fields | None = None) -> None:
         self.lines = lines
-        self.fields: Fields = {name.lower(): value for name, value in lines}
+        self.fields: Fields = fields or {name.lower(): value for name, value in lines}
         self.names: Collection[bytes] = self.fields
         if len(self.fields) < len(lines):
             values: dict[bytes, list[bytes]] = {}
@@ -47,7 +47,7 @@ class Headers:
         return cls([(name, value) for name, _, value in parts])
 
     def serialise(self) -> bytes:
-        return b"".join([b"%b: %b\r\n" % line for line in self.lines])
+        return b"\r\n".join([*map(b": ".join, self.lines), b""])
 
     def without(self, names: Container[bytes], plus: Iterable[Line] = ()) -> "Headers":
         kept = [line for line in self.lines if line[0].lower() not in names]
@@ -58,7 +58,16 @@ class Headers:
         if HOP_BY_HOP.isdisjoint(self.fields):
             return self
         nominated = tokens(self.fields.get(b"connection", b""))
-        return self.without(HOP_BY_HOP | (nominated - _NEVER_NOMINATED))
+        dropped = (
+            HOP_BY_HOP if nominated <= HOP_BY_HOP else HOP_BY_HOP | nominated - _NEVER_NOMINATED
+        )
+        if len(self.fields) < len(self.lines):
+            return self.without(dropped)
+        # Nearly every origin's response comes this way, so the names are not lowered again.
+        lines, fields = self.lines.copy(), self.fields.copy()
+        for name in dropped.intersection(fields):
+            del lines[list(fields).index(name)], fields[name]
+        return Headers(lines, fields)
 
 
 def remember_short(parse: Callable[[bytes], T]) -> Callable[[bytes], T]:

@@ -6,6 +6,7 @@ and cannot tell a reset from the end of a body.
 
 import asyncio
 from collections.abc import Callable
+from itertools import chain
 from time import perf_counter
 
 import httptools
@@ -89,7 +90,7 @@ class Exchange:
         self._may_upload: asyncio.Event | None = None
         self._reason = b""
         self._lines: list[Line] = []
-        self._head_bytes = self._unparsed_bytes = self._interim = 0
+        self._unparsed_bytes = self._interim = 0
         self._is_complete = self._is_reusable = self._runs_to_close = False
         self._read_timeout = request.route.timeouts.read
         self._last_arrival = self._client_seconds = 0.0
@@ -181,22 +182,22 @@ class Exchange:
     def on_message_begin(self) -> None:
         if self._is_complete:
             raise _malformed("is followed by another")
-        self._reason, self._lines, self._head_bytes = b"", [], 0
+        self._reason, self._lines = b"", []
 
     def on_status(self, reason: bytes) -> None:
         self._reason += reason
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._head_bytes += len(name) + len(value) + 4
-        if self._head_bytes + len(self._reason) > self._limits.header_bytes:
-            raise _malformed("has a head larger than limits.header_bytes")
-        if len(self._lines) == self._limits.header_count:
-            raise _malformed("has more header lines than limits.header_count")
         self._lines.append((name, value.rstrip(b" \t")))
 
     def on_headers_complete(self) -> None:
         assert self._parser is not None
-        status, headers = self._parser.get_status_code(), Headers(self._lines)
+        lines, limits = self._lines, self._limits
+        if len(lines) > limits.header_count:
+            raise _malformed("has more header lines than limits.header_count")
+        if sum(map(len, chain(*lines)), 4 * len(lines) + len(self._reason)) > limits.header_bytes:
+            raise _malformed("has a head larger than limits.header_bytes")
+        status, headers = self._parser.get_status_code(), Headers(lines)
         # Trailers arrive through on_header too, and are dropped.
         self._lines, self._unparsed_bytes = [], 0
         reason = self._reason.translate(None, _CONTROLS)

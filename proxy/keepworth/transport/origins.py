@@ -1,5 +1,6 @@
 """Sends a request to its route's origin, or a forwarded one to the host that it names."""
 
+import re
 import secrets
 from collections.abc import Awaitable, Collection, Hashable
 
@@ -17,6 +18,7 @@ from keepworth.transport.tls import ClientTls
 from keepworth.transport.tunnel import open_tunnel
 
 _MOST_DESTINATIONS = 1024
+_HOST_LINE = re.compile(rb"\r\n[Hh][Oo][Ss][Tt]: [^\r]*")
 _LOCATIONS = (b"location", b"content-location")
 
 
@@ -100,18 +102,17 @@ class Origins:
     ) -> Awaitable[OriginResponse]:
         tls = self._tls[request.route.settings.origin_tls] if origin.secure else None
         # With `way` in the key, a checked request never takes an unchecked connection.
-        pool = self._pools.get((origin, tls, way))
-        if pool is None:
+        try:
+            pool = self._pools[origin, tls, way]
+        except KeyError:
             pool = self._pools[origin, tls, way] = Pool(origin, tls, self._limits, way)
             if self._is_retired:
                 pool.retire()
         return pool.send(request, head)
 
     def _head(self, request: Request, target: bytes, host: bytes, plus: bytes) -> bytes:
-        lines = [b"%b %b HTTP/1.1\r\nHost: %b\r\n" % (request.method, target, host)]
-        lines += [
-            b"%b: %b\r\n" % line for line in request.headers.lines if line[0].lower() != b"host"
-        ]
+        start = b"%b %b HTTP/1.1\r\nHost: %b" % (request.method, target, host)
+        lines = [start, _HOST_LINE.sub(b"", b"\r\n" + request.headers.serialise())]
         if request.body is not None and b"content-length" not in request.headers.fields:
             lines.append(b"Transfer-Encoding: chunked\r\n")
         lines += plus, self._via

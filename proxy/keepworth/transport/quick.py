@@ -29,9 +29,9 @@ _MOST_SHAPES, _LONGEST_SHAPE = 1024, 1024
 _Names = tuple[bytes, ...]
 
 
-def _lines(names: Iterable[bytes], found: dict[bytes, bytes]) -> list[Line]:
+def _values(found: Fields) -> Iterable[bytes]:
     """httptools leaves white space at the end of a value."""
-    return list(zip(names, map(bytes.rstrip, found.values()), strict=True))
+    return map(bytes.rstrip, found.values())
 
 
 class _Shape:
@@ -64,12 +64,12 @@ class PlainGet(Headers):
 
     @property
     def lines(self) -> list[Line]:  # type: ignore[override]
-        return _lines(self._as_sent, self._as_sent)
+        return list(zip(self._as_sent, self.fields.values(), strict=True))
 
     @property
     def fields(self) -> Fields:  # type: ignore[override]
         if self._fields is None:
-            self._fields = dict(_lines(self._shape.lower, self._as_sent))
+            self._fields = dict(zip(self._shape.lower, _values(self._as_sent), strict=True))
         return self._fields
 
     def as_head(self) -> Head:
@@ -113,7 +113,14 @@ class QuickReader:
         if shape.is_plain and self._may_be_plain and host is not None and target[0] == _SLASH:
             found[b"X-Forwarded-For"] = client.encode()
             return PlainGet(host, target, found.copy(), shape)
-        return Head(b"GET", target, False, Headers(_lines(found, found)), True, False)
+        return Head(
+            b"GET",
+            target,
+            False,
+            Headers(list(zip(found, _values(found), strict=True))),
+            True,
+            False,
+        )
 
     def _renew_parser(self) -> None:
         """After anything unusual, the old one may be in the middle of a message."""
