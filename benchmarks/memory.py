@@ -1,46 +1,55 @@
 """How far resident memory grows: python benchmarks/memory.py"""
 
 import http.client
+import json
 import resource
 import socket
-import sys
 import threading
 import time
+import urllib.request
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from random import Random
 
 import rig
 from load import drive
 from rig import KIB, MIB
 
-MEMORY = 128 * MIB
+# Tiny objects take much longer to pass through, so their cache is smaller.
+MEMORY, SMALL_MEMORY = 256 * MIB, 64 * MIB
 TINY, LARGE, HUGE = 100, 8 * MIB, 2 * 10**9
 MIXED = sorted({int(100 * 1.25**power) for power in range(48)})
 
 
+@cache
+def resident_when_empty() -> int:
+    """With next to no `memory`, since the policy's history is allocated at the start."""
+    with rig.proxy("keepworth", rig.free_port(), MIB) as server:
+        time.sleep(0.5)
+        return server.resident()
+
+
 @contextmanager
 def measuring(label: str, origin_port: int, connections: int = 0, memory: int = MEMORY):
+    """Each connection is charged its share of the growth beyond what the cache then holds."""
     with rig.proxy("keepworth", origin_port, memory) as server, ExitStack() as sockets:
-        time.sleep(0.5)
-        before = server.resident()
+        before, at_start = resident_when_empty(), server.resident()
         yield server, sockets
         grown = server.resident("VmHWM") - before
-        each = (
-            f"{max(0, grown - getattr(server, 'filled', 0)) / connections / KIB:.0f} KiB"
-            if connections
-            else ""
+        stored = json.load(urllib.request.urlopen(f"{server.admin}/stats"))["cache_bytes"]
+        beyond = grown - stored - (at_start - before)
+        each = f"{beyond / connections / KIB:.0f} KiB" if connections else ""
+        rig.row(
+            label, f"{memory // MIB} MiB", f"{grown / MIB:.0f} MiB", f"{grown / memory:.2f}", each
         )
-        rig.row(label, f"{grown / MIB:.0f} MiB", f"{grown / memory:.2f}", each)
 
 
-def pass_through_memory(
-    server: rig.Server, paths: list[str], connections: int, memory: int = MEMORY
-) -> None:
+def pass_ten_times(server: rig.Server, paths: list[str], connections: int, memory: int) -> None:
     passed = 0
     while passed < 10 * memory:
         result = drive(server, paths, 3, connections)
         # An entry costs about this much besides its headers and body.
-        passed += result["bytes"] + 800 * result["requests"]
+        passed += result["bytes"] + 900 * result["requests"]
 
 
 def hold(server: rig.Server, sockets: ExitStack, paths: list[str]) -> list[socket.socket]:
@@ -69,29 +78,21 @@ def main() -> None:
     mixed = [
         f"/keep/{size}/NEW" for size in Random(0).choices(MIXED, [s**-0.5 for s in MIXED], k=20_000)
     ]
-    rig.heading(
-        f"Memory, with `memory: {MEMORY // MIB}MiB`",
-        "Load",
-        "Peak growth",
-        "Ratio to `memory`",
-        "Per connection",
-    )
+    large = [f"/keep/{LARGE}/NEW"]
+    rig.heading("Memory", "Load", "`memory`", "Peak growth", "Ratio", "Per connection")
     with rig.origin(LARGE, HUGE, *MIXED) as origin:
-        for label, paths, connections in (
-            ("Objects of 100 bytes", [f"/keep/{TINY}/NEW"], 32),
-            ("Objects of 8 MiB", [f"/keep/{LARGE}/NEW"], 2),
-            ("100 bytes to 3.6 MB", mixed, 32),
-            ("200 misses of 8 MiB at once", [f"/keep/{LARGE}/NEW"], 200),
+        for label, paths, connections, memory in (
+            ("Objects of 100 bytes", [f"/keep/{TINY}/NEW"], 32, SMALL_MEMORY),
+            ("Objects of 8 MiB", large, 2, MEMORY),
+            ("100 bytes to 3.6 MB", mixed, 32, MEMORY),
         ):
-            if not sys.argv[1:] or label in sys.argv:
-                with measuring(label, origin.port) as (server, _):
-                    pass_through_memory(server, paths, connections)
-        with measuring("A full cache, then 1,000 slow readers of 8 MiB", origin.port, 1000) as (
-            server,
-            sockets,
-        ):
-            drive(server, [f"/keep/{LARGE}/NEW"], 2, 2)
-            server.filled = MEMORY
+            with measuring(label, origin.port, memory=memory) as (server, _):
+                pass_ten_times(server, paths, connections, memory)
+        with measuring("200 misses of 8 MiB at once", origin.port, 200) as (server, _):
+            pass_ten_times(server, large, 200, MEMORY)
+        label = "A full cache, then 1,000 slow readers of 8 MiB"
+        with measuring(label, origin.port, 1000) as (server, sockets):
+            drive(server, large, 2, 2)
             hold(server, sockets, [f"/keep/{LARGE}/slow{n % 100}" for n in range(1000)])
         with measuring("10,000 idle connections", origin.port, 10_000) as (server, sockets):
             clients = hold(server, sockets, [f"/keep/{TINY}/idle"] * 10_000)

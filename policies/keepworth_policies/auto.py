@@ -19,6 +19,8 @@ from keepworth_policies.policy import Item, Policy
 _LEAST_WINDOW = 1024
 _MOST_FETCHES = 8
 _RENEWAL_SMOOTHING = 0.02
+# By a float's exponent, which may be negative. Keys share these, which saves 32 bytes each.
+_BANDS = [256 * index for index in range(2100)]
 
 
 class _Known(Track):
@@ -140,7 +142,7 @@ class Auto(Policy):
         known = item.state
         known.offered = item.cost
         known.density = self._costs.estimate(item.size, known.mean_cost, known.fetches) / item.size
-        known.band = frexp(known.density)[1] * 256
+        known.band = _BANDS[frexp(known.density)[1]]
 
     def _adopt(self, item: Item) -> _Known:
         known: _Known = item.state or self._recall(item.key)

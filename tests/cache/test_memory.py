@@ -3,11 +3,13 @@
 import asyncio
 import gc
 import tracemalloc
+from collections import Counter
 
 import pytest
 
 from keepworth.cache import control
 from tests.support import direct
+from tests.support.origin import Reply
 from tests.support.proxy import until
 
 KINDS = {
@@ -50,8 +52,8 @@ async def test_bodies_in_flight_are_bounded_and_the_rest_pass_through(start_prox
     head = b"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 8000000\r\n\r\n"
     origin.handler = lambda seen: head
     answers = [await (await proxy.begin(f"/{number}")).read_head() for number in range(6)]
-    assert [each.cache.get("detail") for each in answers] == [None] * 4 + ["busy"] * 2
-    assert (await proxy.metrics())["in_flight_bytes"] == 32_000_000
+    assert [each.cache.get("detail") for each in answers] == [None] * 3 + ["busy"] * 3
+    assert (await proxy.metrics())["in_flight_bytes"] == 24_000_000
     await origin.stop()
     await until(lambda: not proxy.context.catalog.loans.lent)
 
@@ -81,3 +83,31 @@ async def test_a_large_purge_lets_other_work_run():
         await asyncio.sleep(0)
     assert (purging.result().purged, min(sizes)) == (3000, 0)
     assert len(sizes) > 10
+
+
+async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clock):
+    """A serving process freezes long-lived objects, so a cycle among them could stay for good."""
+
+    def handler(seen):
+        if seen.target == "/broken":
+            return b"nonsense\r\n\r\n"
+        size = 1_000_000 if seen.target == "/large" else 10
+        return Reply(bytes(size), "private" if seen.target == "/own" else "max-age=60")
+
+    origin.handler = handler
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        for target in ("/small", "/large", "/own", "/broken") * 2:
+            await proxy.get(target)
+            await proxy.get(target)
+            await proxy.request("POST", "/form", body=b"a=1")
+            await proxy.raw(b"GET / HTTP/1.1\r\nHost\r\n\r\n")
+            clock.advance(20)
+        await proxy.settle()
+        gc.collect()
+        left = Counter(f"{type(each).__module__}.{type(each).__name__}" for each in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert {name: n for name, n in left.items() if name.startswith("keepworth")} == {}

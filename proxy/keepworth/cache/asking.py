@@ -55,7 +55,11 @@ class Asking:
         request.on_interim = self._relay_interim
         self.meter = Meter(request, self._context.accounting)
         self.requested_at = self._context.clock()
-        response = await self.meter.fetch(self._fetch)
+        try:
+            response = await self.meter.fetch(self._fetch)
+        finally:
+            # Or the two would be a cycle, which only the collector frees.
+            request.on_interim = None
         self.received_at = self._context.clock()
         add_missing_date(response, self.received_at)
         return response

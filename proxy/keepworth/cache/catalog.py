@@ -164,7 +164,9 @@ class Catalog:
         return rivals
 
     def _put(self, entry: Entry, now: float, fetched: bool) -> bool:
-        useful_until = entry.expires + entry.permits.while_revalidating
+        # Each new float would take 32 bytes for as long as the entry is stored.
+        grace = entry.permits.while_revalidating
+        useful_until = entry.expires + grace if grace else entry.expires
         if not self.store.put(
             entry.key, entry, entry.size, entry.cost, now, useful_until, fetched=fetched
         ):

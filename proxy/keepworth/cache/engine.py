@@ -169,7 +169,7 @@ class Engine:
     def _apply_limits(self) -> None:
         cache, catalog = self.config.cache, self.context.catalog
         catalog.most_variants = self.config.limits.variants
-        catalog.loans.allowance = max(cache.memory // 8, cache.largest_object, 16 * _MIB)
+        catalog.loans.allowance = max(cache.memory // 8, cache.largest_object, 4 * _MIB)
 
     async def _resize(self, capacity: int) -> None:
         store, loans = self.context.catalog.store, self.context.catalog.loans

@@ -1,7 +1,7 @@
 """A body on its way into the cache, which clients read at their own pace as it arrives."""
 
 import asyncio
-from io import SEEK_END, BytesIO
+from io import BytesIO
 from time import monotonic
 
 from keepworth.cache.loans import Loans
@@ -43,7 +43,11 @@ class Fill:
     async def make_room(self) -> bool:
         """For a body of the stated length, if there is one."""
         if (self.length or 0) <= self._limit:
-            return self._reserve(self.length or 0)
+            has_room = self._reserve(self.length or 0)
+            if has_room and self.length:
+                # All at once, since a buffer that grows leaves holes in the heap.
+                self._buffer = BytesIO(bytes(self.length))
+            return has_room
         try:
             self.spool = await self._disk.spool(self.length) if self._disk else None
         except BaseException:
@@ -66,7 +70,7 @@ class Fill:
         """The whole body, or None if it `gave_up`: `patience` is how long it goes on unread."""
         try:
             while piece := await self._source.read():
-                self._buffer.seek(0, SEEK_END)
+                self._buffer.seek(self.size - self._spooled)
                 self.size += self._buffer.write(piece)
                 if self.spool is not None or self.size > self._limit:
                     # Nobody would thank us for finishing a large download that they gave up.
@@ -80,6 +84,7 @@ class Fill:
                 if self.gave_up:
                     return None
                 self._wake_readers()
+            self._buffer.truncate(self.size - self._spooled)
             body = self._buffer.getvalue()
             self._buffer.close()
             if self._readers and self.spool is None:

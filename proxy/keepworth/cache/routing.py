@@ -106,7 +106,8 @@ class Route:
         cost = self.cost
         price = cost.per_request + cost.per_second * seconds + cost.per_gb / 1e9 * size
         if cost.header is None:
-            return price
+            # By default they are equal, and an entry then holds one float for both.
+            return seconds if price == seconds else price
         try:
             stated = float(response.get(cost.header.encode(), b"0"))
         except ValueError:

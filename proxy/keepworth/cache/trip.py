@@ -126,7 +126,10 @@ class Trip:
                 await self._receive(response)
         except Exception as error:
             self.error, self.entry = error, None
-            if not isinstance(error, ProxyError) and not self._has_leader:
+            if isinstance(error, ProxyError):
+                # Its frames refer to this trip, which would make a cycle.
+                error.__traceback__ = error.__context__ = None
+            elif not self._has_leader:
                 log.error("a fetch that nobody was waiting for failed", exc_info=error)
         finally:
             self.fill = None

@@ -11,6 +11,7 @@ from keepworth.cli.common import BadInput
 from keepworth.config.document import ConfigError
 from keepworth.config.loading import Sources
 from keepworth.config.values import Address, format_size
+from keepworth.heap import tight_heap
 from keepworth.node import Node
 from keepworth.service import Service
 
@@ -62,7 +63,8 @@ async def _serve(sources: Sources) -> None:
         _announce(service)
         try:
             body = service.body
-            with process.short_pauses(body.requests if isinstance(body, Node) else int):
+            requests = body.requests if isinstance(body, Node) else int
+            with process.short_pauses(requests), tight_heap():
                 while await hung_up.wait():
                     hung_up.clear()
                     with suppress(ConfigError):

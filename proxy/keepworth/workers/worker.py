@@ -14,6 +14,7 @@ from keepworth.cache.orders import Order
 from keepworth.cache.purge import Counts, Outcome, purge_here
 from keepworth.config.schema import Config
 from keepworth.config.values import Address
+from keepworth.heap import tight_heap
 from keepworth.node import Node
 from keepworth.workers.link import Link, LinkClosed
 
@@ -39,6 +40,7 @@ class Worker:
         self._started.set()
         await self._node.accept(self._stack, [socket.socket(fileno=each) for each in descriptors])
         self._stack.enter_context(process.short_pauses(self._node.requests))
+        self._stack.enter_context(tight_heap())
 
     async def stop(self) -> None:
         self.stopping.set()
