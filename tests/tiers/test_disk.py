@@ -7,6 +7,7 @@ import subprocess
 from contextlib import closing
 from pathlib import Path
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
@@ -172,6 +173,24 @@ async def test_a_full_disk_costs_a_miss(restart, origin, monkeypatch, caplog, bo
     proxy = await restart()
     assert [(await proxy.get()).body == LARGE for _ in range(2)] == [True, True]
     assert (origin.count, "No space left" in caplog.text) == (2, True)
+
+
+async def test_it_evicts_before_its_file_system_is_full(restart, origin, folder, monkeypatch):
+    whole, least_free = 14 * 2**20, []
+
+    def disk_usage(path):
+        free = whole - sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
+        least_free.append(free)
+        return SimpleNamespace(free=free)
+
+    monkeypatch.setattr("shutil.disk_usage", disk_usage)
+    origin.reply(LARGE, "max-age=60")
+    proxy = await restart()
+    for number in range(20):
+        await proxy.get(f"/{number}")
+        await proxy.settle()
+    assert min(least_free) > 4 * 2**20
+    assert (await (await restart()).get("/19")).is_hit
 
 
 async def test_a_purge_that_the_disk_refuses_is_not_acknowledged_but_holds(restart, folder):

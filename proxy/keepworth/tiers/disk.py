@@ -280,12 +280,16 @@ class DiskTier(Tier):
             raise OSError(errno.ENOSPC, "too many large downloads are in progress")
         held = index.value("SELECT total(size) FROM files WHERE name = ?", name)
         index.shrink_to(self._capacity - int(size - held))
+        index.leave_room(int(size - held))
         # Committed before the file is made, or a crash could leave one that nothing knows of.
         index.reserve(name, size)
 
     def _write(self, entries: list[Entry], touches: dict[bytes, int]) -> None:
         index = self._writer
         try:
+            if entries:
+                # They are in the log and in the database at once.
+                index.leave_room(2 * sum(entry.size for entry in entries))
             with index.transaction():
                 for entry in entries:
                     file = entry.file

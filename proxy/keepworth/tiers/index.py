@@ -1,7 +1,9 @@
 """The disk tier's SQLite database. Its methods block, and each connection serves one thread."""
 
+import errno
 import os
 import re
+import shutil
 import sqlite3
 import struct
 from collections.abc import Iterator
@@ -20,6 +22,7 @@ BODY_NAME = re.compile(r"[0-9a-f]{32}\.body")
 _APPLICATION = int.from_bytes(b"kpwr")
 _PAGE = 4096
 _BATCH = 1000
+_SPARE_BYTES = 8 * 2**20
 _SCHEMA = f"""
 PRAGMA page_size = {_PAGE};
 PRAGMA auto_vacuum = INCREMENTAL;
@@ -99,6 +102,8 @@ class Index:
         self.run("PRAGMA synchronous = NORMAL")
         self.run("PRAGMA journal_size_limit = 1048576")
         self.run("PRAGMA wal_autocheckpoint = 256")
+        # Some builds zero what is deleted, which takes as much room in the log.
+        self.run("PRAGMA secure_delete = FAST")
 
     def close(self) -> None:
         self._connection.close()
@@ -187,6 +192,18 @@ class Index:
                 break
         if (self.value("PRAGMA freelist_count") * _PAGE) > capacity - self.used() + capacity // 100:
             self._connection.executescript("PRAGMA incremental_vacuum(4096)")
+
+    def leave_room(self, size: int) -> None:
+        """Evict until the file system can take `size` and have some left; else raise OSError.
+
+        On one that is quite full, SQLite cannot even delete, so no purge could be carried out.
+        """
+        short = size + _SPARE_BYTES - shutil.disk_usage(self._bodies).free
+        if 0 < short < (used := self.used()):
+            self.shrink_to(max(used - short - used // 20, 0))
+            self.run("PRAGMA wal_checkpoint(PASSIVE)")
+        if short > 0 and shutil.disk_usage(self._bodies).free < size + _SPARE_BYTES // 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def purge(self, order: Order, now: float) -> int:
         count = 0
