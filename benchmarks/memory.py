@@ -49,7 +49,7 @@ def pass_ten_times(server: rig.Server, paths: list[str], connections: int, memor
     while passed < 10 * memory:
         result = drive(server, paths, 3, connections)
         # An entry costs about this much besides its headers and body.
-        passed += result["bytes"] + 900 * result["requests"]
+        passed += result["bytes"] + 1020 * result["requests"]
 
 
 def hold(server: rig.Server, sockets: ExitStack, paths: list[str]) -> list[socket.socket]:

@@ -159,6 +159,8 @@ def proxy(
             command = _nginx(folder, _NGINX_CACHE.format(**values))
         elif name == "Varnish":
             command = [program("varnishd"), "-F", "-j", "none", "-T", "none", "-n", work]
+            # By default it cuts a response short rather than evict over 50 objects for it.
+            command += ["-p", "nuke_limit=10000"]
             command += [
                 "-a",
                 f"127.0.0.1:{port}",

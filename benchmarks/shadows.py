@@ -9,6 +9,7 @@ from time import thread_time
 from rig import heading, row
 
 from keepworth.cache.engine import history_bytes
+from keepworth.cache.sample import Copy, Seen
 from keepworth.cache.shadows import Shadows
 from keepworth.config.schema import Cache
 from keepworth_policies import Store
@@ -31,14 +32,15 @@ def errors(trace: Trace, memory: int) -> tuple[list[float], list[float]]:
     true = {run: ratios(trace, each, LATENCY).delay_savings_ratio for run, each in hits.items()}
     found = []
     for salt in range(DRAWS):
-        shadows = Shadows(Cache(memory=memory), memory, history_bytes(memory))
+        shadows = Shadows(Cache(memory=memory), memory, history_bytes(memory), float)
         rows = trace.keys, trace.sizes, trace.latencies, trace.times, hits["auto", 1]
         for key, size, seconds, now, is_hit in zip(*rows, strict=True):
             code, result = hash(b"%d %d" % (salt, key)), "hit" if is_hit else "miss"
             for sample in shadows.samples:
                 if sample.wants(code, size):
-                    seen = code, size, (1, size, seconds, seconds), now, inf, result
-                    sample.fetch(sample.request(code, now), seen)
+                    sample.request(code, now)
+                    amounts, copy = (1, size, seconds, seconds), Copy(inf, size, seconds)
+                    sample.fetch(Seen(code, now, result, amounts, copy))
         saved = (0, 0, *[true["auto", 1] * totals[2]] * 2)
         _, *estimates = shadows.estimates(saved, totals, False)
         found += [abs(each.ratios[2] - true[each.policy, each.scale]) for each in estimates]

@@ -58,7 +58,7 @@ class Auto(Policy):
         self._latest_key: Hashable = self
         self._latest: _Known | None = None
         self._considered: Item | None = None
-        self._renewed_share = 0.5
+        self._renewed_share = 0.49
 
     def on_hit(self, item: Item, now: float) -> None:
         known = item.state
@@ -169,5 +169,5 @@ class Auto(Policy):
         slot = self._history.put(key, known.last)
         counts, gaps, costs, fetches = self._history.columns
         counts[slot], gaps[slot] = known.count, known.gap
-        costs[slot] = known.mean_cost if known.mean_cost < 1e38 else 1e38
+        costs[slot] = known.mean_cost
         fetches[slot] = known.fetches

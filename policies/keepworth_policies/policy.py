@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from random import Random
 from typing import Any
 
-# Policies divide by cost and take its logarithm, so nothing is quite free.
-LEAST_COST = 1e-12
+# Policies divide by cost and take its logarithm, so nothing is quite free, or priceless.
+LEAST_COST, MOST_COST = 1e-12, 1e30
 
 
 class PolicyError(Exception):

@@ -11,7 +11,7 @@ import cachetools
 
 from keepworth_policies._handover import Handover
 from keepworth_policies.lru import Lru
-from keepworth_policies.policy import LEAST_COST, Item, Policy, PolicyError
+from keepworth_policies.policy import LEAST_COST, MOST_COST, Item, Policy, PolicyError
 from keepworth_policies.registry import create_policy
 
 K = TypeVar("K", bound=Hashable)
@@ -110,9 +110,9 @@ class Store(cachetools.Cache[K, V]):
 
         `fetched=False` renews a value that was not paid for again: the policy cannot refuse it.
         """
-        item = Item(
-            key, size if size > 1 else 1, cost if cost > LEAST_COST else LEAST_COST, expires
-        )
+        if not LEAST_COST < cost < MOST_COST:
+            cost = MOST_COST if cost >= MOST_COST else LEAST_COST
+        item = Item(key, size if size > 1 else 1, cost, expires)
         item._value = value
         old = self._items.get(key)
         if old is not None:

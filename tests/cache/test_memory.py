@@ -9,7 +9,7 @@ import pytest
 
 from keepworth.cache import control
 from tests.support import direct
-from tests.support.origin import Reply
+from tests.support.origin import Hangup, Reply
 from tests.support.proxy import until
 
 KINDS = {
@@ -88,9 +88,18 @@ async def test_a_large_purge_lets_other_work_run():
 async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clock):
     """A serving process freezes long-lived objects, so a cycle among them could stay for good."""
 
+    async def cut_short():
+        yield b"start"
+        await asyncio.sleep(0.01)
+        raise Hangup
+
     def handler(seen):
         if seen.target == "/broken":
             return b"nonsense\r\n\r\n"
+        if seen.target.startswith("/cut"):
+            return Reply(cut_short(), "max-age=60" if seen.target == "/cut" else "private")
+        if seen.target == "/chat":
+            return b"HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: chat\r\n\r\n"
         size = 1_000_000 if seen.target == "/large" else 10
         return Reply(bytes(size), "private" if seen.target == "/own" else "max-age=60")
 
@@ -104,6 +113,13 @@ async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clo
             await proxy.request("POST", "/form", body=b"a=1")
             await proxy.raw(b"GET / HTTP/1.1\r\nHost\r\n\r\n")
             clock.advance(20)
+        await proxy.request("POST", "/broken", body=b"a=1")
+        for target in ("/cut", "/cut-private"):
+            await (await proxy.begin(target)).reader.read()
+        chat = await proxy.begin("/chat", {"Connection": "Upgrade", "Upgrade": "chat"})
+        await chat.reader.readuntil(b"\r\n\r\n")
+        chat.writer.close()
+        await until(lambda: proxy.context.accounting.requests["tunnel"])
         await proxy.settle()
         gc.collect()
         left = Counter(f"{type(each).__module__}.{type(each).__name__}" for each in gc.garbage)
@@ -111,3 +127,18 @@ async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clo
         gc.set_debug(0)
         gc.garbage.clear()
     assert {name: n for name, n in left.items() if name.startswith("keepworth")} == {}
+
+
+async def test_a_reader_that_catches_up_with_the_origin_gets_only_what_has_arrived(proxy, origin):
+    has_read = asyncio.Event()
+
+    async def halves():
+        yield b"a" * 2000
+        await has_read.wait()
+        yield b"b" * 2000
+
+    origin.handler = lambda seen: Reply(halves(), "max-age=60", {"Content-Length": "4000"})
+    client = await proxy.begin()
+    await client.reader.readuntil(b"\r\n\r\n" + b"a" * 2000)
+    has_read.set()
+    assert await client.reader.readexactly(2000) == b"b" * 2000

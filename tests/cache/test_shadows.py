@@ -1,14 +1,18 @@
 import gc
 import tracemalloc
+from random import Random
 
 import pytest
 
 from keepworth.cache.figures import figures_of
-from keepworth.cache.sample import Budget, Sample
+from keepworth.cache.orders import Order, everything
+from keepworth.cache.purge import purge
+from keepworth.cache.sample import Budget, Copy, Sample, Seen
 from keepworth.config.fields import PolicyChoice
 from keepworth.config.schema import Cache
 from keepworth_simulator import workloads
 from tests.support import direct
+from tests.support.proxy import Clock
 
 
 async def run(keys, size=lambda key: 2000 + key * 7919 % 30_000, **cache):
@@ -57,13 +61,14 @@ async def test_the_sample_shrinks_to_keep_to_its_memory():
 
 
 def test_thinning_a_sample_keeps_it_warm_and_to_scale():
-    sample = Sample([(PolicyChoice("lru"), 1)], 10**7, 0, Budget(1, 1000, 0))
+    sample = Sample([(PolicyChoice("lru"), 1)], 10**7, 0, Budget(1, 1000, 0), float)
     sizes = {hash((key,)): 10**5 if key < 30 else 1000 for key in range(5000)}
 
     def ask_for_all(result):
         for code, size in sizes.items():
             if sample.wants(code, size):
-                sample.fetch(sample.request(code, 0), (code, size, (1, size, 1, 1), 0, 1, result))
+                sample.request(code, 0)
+                sample.fetch(Seen(code, 0, result, (1, size, 1, 1), Copy(1, size, 1)))
 
     ask_for_all("miss")
     [shadow] = sample.shadows
@@ -73,6 +78,68 @@ def test_thinning_a_sample_keeps_it_warm_and_to_scale():
     assert len(shadow.store) <= 1000
     assert (shadow.misses.seen, shadow.store.evictions) == (missed, 0)
     assert shadow.store.currsize / shadow.store.maxsize == pytest.approx(0.797, abs=0.05)
+
+
+async def no_event(engine):
+    pass
+
+
+NEARLY_EXPIRED = [(b"Age", b"597")]
+TRAFFIC = {
+    "old on arrival": {"answered": NEARLY_EXPIRED},
+    "revalidated": {"answered": [*NEARLY_EXPIRED, (b"ETag", b'"1"')]},
+    "stale while revalidating": {
+        "answered": [*NEARLY_EXPIRED, (b"Cache-Control", b"stale-while-revalidate=4")]
+    },
+    "clients that insist": {"asked": [(b"Cache-Control", b"no-cache")]},
+    "purged": {"event": lambda engine: purge(engine.context, [everything()])},
+    "purged by URL": {
+        "event": lambda engine: purge(
+            engine.context, [Order("url", b"site.test/%d" % key) for key in range(300)]
+        )
+    },
+}
+
+
+@pytest.mark.parametrize("name", TRAFFIC)
+async def test_estimates_allow_for_what_makes_a_stored_copy_useless(name):
+    options = dict(TRAFFIC[name])
+    event = options.pop("event", no_event)
+
+    async def stats(**cache):
+        clock, random = Clock(), Random(0)
+        engine = direct.engine_with(clock, **cache)
+        for number in range(2000):
+            clock.advance(0.01)
+            if number % 400 == 0:
+                await event(engine)
+            await direct.get(engine, b"/%d" % random.randrange(300), 4000, **options)
+        await engine.close()
+        return figures_of(engine).stats()
+
+    shadows = (await stats(memory=500_000))["shadows"]
+    found = {(each["policy"], each["scale"]): each["hit_ratio"] for each in shadows}
+    for policy, scale in (("lru", 1), ("auto", 4)):
+        real = await stats(memory=500_000 * scale, policy=policy, shadows="off")
+        assert found[policy, scale] == pytest.approx(real["hit_ratio"], abs=0.02)
+
+
+async def test_a_soft_purge_reaches_the_shadows():
+    engine = await run(range(200))
+    await purge(engine.context, [Order("prefix", b"", is_soft=True)])
+    for key in range(200):
+        await direct.get(engine, b"/%d" % key)
+    assert hit_ratios(engine) == {0}
+
+
+async def test_what_a_tier_supplies_is_left_out(start_proxy, origin, tmp_path):
+    origin.reply(bytes(50_000), "max-age=60")
+    proxy = await start_proxy(cache={"memory": "1MB", "disk": {"path": str(tmp_path)}})
+    for key in [*range(40)] * 3:
+        await proxy.get(f"/{key}")
+    metrics = await proxy.metrics()
+    assert metrics["hit_ratio"] == metrics["shadow_hit_ratio:auto:4"] == pytest.approx(2 / 3)
+    assert metrics["shadow_hit_ratio:lru:1"] == 0
 
 
 def hit_ratios(engine):

@@ -1,5 +1,6 @@
 """What the default policy must get right without being told."""
 
+from math import inf
 from random import Random
 
 import pytest
@@ -78,3 +79,19 @@ def test_luv_finds_its_half_life(name):
         for each in ("auto", 300, 2000, "inf")
     )
     assert min(fixed) < 0.95 * max(fixed) < 0.98 * max(fixed) < own
+
+
+def test_what_has_expired_goes_first_from_the_start():
+    store = Store(1000)
+    for key in range(10):
+        ask(store, key, cost=100, expires=1)
+    ask(store, "cheap", now=2)
+    assert "cheap" in store
+
+
+def test_an_infinite_cost_does_not_spoil_the_ranking_of_others():
+    store = Store(1000)
+    ask(store, "priceless", cost=inf)
+    for key in [*range(40)] * 30:
+        ask(store, key, cost=1000 if key < 5 else 1)
+    assert all(key in store for key in range(5))

@@ -11,6 +11,7 @@ from keepworth.transport.forwarding import vouched_for
 from keepworth.transport.parsing import RequestParser
 from keepworth.transport.quick import PlainGet, QuickReader
 from tests.support.origin import Reply
+from tests.support.proxy import until
 
 USUAL = [
     b"Accept: */*",
@@ -130,3 +131,26 @@ async def test_a_client_that_pipelines_hits_and_reads_nothing_is_held_back(proxy
     assert proxy.context.accounting.requests["hit"] < 150
     for _ in range(400):
         assert len((await client.read()).body) == 100_000
+
+
+@pytest.mark.parametrize("event", ["on_deadline", "eof_received"])
+async def test_a_request_that_awaits_its_turn_is_answered_before_a_later_event(proxy, event):
+    await proxy.get(headers={"Host": "site.test", "Connection": "close"})
+    connections = proxy.service.body.frontend.connections
+    await until(lambda: not connections)
+    client = await proxy.connect()
+    await until(lambda: connections)
+    [connection] = connections
+    connection.data_received(b"GET / HTTP/1.1\r\nHost: site.test\r\n\r\n")
+    getattr(connection, event)()
+    assert proxy.context.accounting.requests["hit"] == 1
+    assert (await client.read()).is_hit
+
+
+async def test_reloaded_limits_reach_an_open_connection(start_proxy):
+    proxy = await start_proxy(limits={"header_count": 5})
+    client = await proxy.raw(b"HEAD / HTTP/1.1\r\nHost: a\r\n\r\n")
+    await client.reader.readuntil(b"\r\n\r\n")
+    await proxy.reload(limits={"header_count": 50})
+    client.send(b"HEAD / HTTP/1.1\r\nHost: a\r\n" + b"A: 1\r\n" * 10 + b"\r\n")
+    assert b" 200 " in await client.reader.readline()

@@ -23,11 +23,14 @@ _REMEMBERED_FATES = 2048
 
 
 class Catalog:
-    def __init__(self, capacity: int, policy: Policy, history_bytes: int) -> None:
+    def __init__(
+        self, capacity: int, policy: Policy, history_bytes: int, clock: Callable[[], float]
+    ) -> None:
         self.store: Store[bytes, Entry] = Store(
             capacity,
             policy,
             history_bytes=history_bytes,
+            timer=clock,
             on_evict=self._evicted,
             on_policy_error=self._policy_failed,
         )

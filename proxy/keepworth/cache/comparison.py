@@ -1,27 +1,28 @@
 """Feeds the shadow caches from the engine, and sets their figures against the real ones."""
 
+import re
 from collections import deque
+from functools import partial
 from itertools import count
 
 from keepworth.cache.accounting import FROM_CACHE
 from keepworth.cache.context import Context
 from keepworth.cache.entry import Entry
 from keepworth.cache.messages import Request, Response
-from keepworth.cache.sample import Amounts, Sample
+from keepworth.cache.sample import Amounts, Copy, Misses, Result, Sample, Seen
 from keepworth.cache.shadows import Estimate, Shadows
 from keepworth.config.schema import Cache
+from keepworth.rules.reuse import demands_own_fetch
 
 _GRACE = 1000
-_RESULTS = {"hit": "hit", "collapsed": "hit", "revalidated": "renewed", "stale": "renewed"}
+_RESULTS: dict[str, Result] = {
+    "hit": "hit",
+    "collapsed": "hit",
+    "stale": "stale",
+    "revalidated": "renewed",
+}
+_VALIDATORS = re.compile(rb"\n(?i:etag|last-modified): [^\r]*+")
 _first_marks = count(4, 4)
-
-
-def shadow_result(request: Request, response: Response) -> str | None:
-    """None if no cache would have answered: the client insisted, or the entry is not for it."""
-    if response.reason in ("request", "miss"):
-        return None
-    # Shadows stand for memory, so what a tier supplied is a miss.
-    return "miss" if request.found else _RESULTS.get(response.result, "miss")
 
 
 class Comparison:
@@ -29,7 +30,9 @@ class Comparison:
 
     def __init__(self, context: Context, settings: Cache, history_bytes: int) -> None:
         self._context = context
-        self.shadows = Shadows(settings, settings.memory - history_bytes, history_bytes)
+        self.shadows = Shadows(
+            settings, settings.memory - history_bytes, history_bytes, context.clock
+        )
         samples = self.shadows.samples
         # An entry's mark is this, plus a bit for each sample that it is in.
         self.unsampled = next(_first_marks)
@@ -38,25 +41,46 @@ class Comparison:
             for bits in range(4)
         }
         self._dear = samples[-1] if samples else None
+        self._from_tiers = Misses()
         self._before = self._real()
         self._latest: deque[int] = deque(maxlen=8)
 
-    def observe(self, entry: Entry, result: str, sent: int, now: float) -> None:
-        """`result` is one that `shadow_result` gives."""
-        samples = self._by_mark.get(entry.mark) or self._mark(entry)
-        code = hash(entry.key)
-        for sample in samples:
+    def finished(self, request: Request, response: Response, entry: Entry, sent: int) -> None:
+        result = _RESULTS.get(response.result, "replaced" if response.reason == "stale" else "miss")
+        # Shadows stand for memory alone, so what a tier supplied is a miss.
+        if request.found and response.result in FROM_CACHE:
+            self._from_tiers.add((1, sent, entry.seconds, entry.cost), 1)
+            result = "miss"
+        if entry.mark == self.unsampled or entry.file is not None:
+            return
+        # No cache would have spared a client that insists, or that the entry is not for.
+        if response.reason in ("request", "miss") or (
+            result == "miss" and demands_own_fetch(request.route.directives(request.headers.fields))
+        ):
+            return
+        self.observe(entry, result, sent, self._context.clock())
+
+    def observe(self, entry: Entry, result: Result, sent: int, now: float) -> None:
+        code, seen = hash(entry.key), None
+        for sample in self._by_mark.get(entry.mark) or self._mark(entry):
             if sample is self._dear and result == "hit" and self._is_too_busy(sample, code):
                 continue
-            lacking = sample.request(code, now)
-            if not lacking and result != "miss":
+            if sample.request(code, now) and result == "hit":
                 continue
-            if sample.wants(code, size := entry.size):
-                expires = now + entry.expires - entry.born + entry.permits.while_revalidating
-                amounts = 1, sent, entry.seconds, entry.cost
-                sample.fetch(lacking, (code, size, amounts, now, expires, result))
+            seen = seen or self._seen(entry, result, sent, now)
+            if sample.wants(code, seen.copy.size):
+                sample.fetch(seen)
             else:
                 self._mark(entry)
+
+    def _seen(self, entry: Entry, result: Result, sent: int, now: float) -> Seen:
+        # A shadow's copy expires with the real one, which may have been old on arrival.
+        expires = now + entry.expires - entry.born if result == "stale" else entry.expires
+        version = hash(b"".join(_VALIDATORS.findall(entry.head)))
+        purged, grace = self._context.purged, entry.permits.while_revalidating
+        copy = Copy(expires, entry.size, entry.cost, version, purged.count, grace)
+        amounts = 1, sent, entry.seconds, entry.cost
+        return Seen(hash(entry.key), now, result, amounts, copy, partial(purged.cover, entry))
 
     def _mark(self, entry: Entry) -> list[Sample]:
         """Note on a complete entry which samples it is in, to spare its hits the question."""
@@ -93,4 +117,9 @@ class Comparison:
         )
         seconds, cost = counts.saved_seconds, counts.saved_cost
         spent = seconds + counts.read_origin_seconds, cost + counts.read_origin_cost
-        return (hits, hit_bytes, seconds, cost), (counts.read_requests, counts.read_bytes, *spent)
+        a, b, c, d = self._from_tiers.amounts
+        return (hits - a, hit_bytes - b, seconds - c, cost - d), (
+            counts.read_requests,
+            counts.read_bytes,
+            *spent,
+        )

@@ -11,7 +11,7 @@ from keepworth.cache.catalog import Catalog
 from keepworth.cache.entry import Entry
 from keepworth.cache.flights import Flights
 from keepworth.cache.messages import Request, Response, Stream
-from keepworth.cache.orders import Order
+from keepworth.cache.orders import Order, RecentPurges
 from keepworth.cache.routing import Router
 from keepworth.cache.streams import FileReader
 from keepworth.cache.tier import Tier
@@ -25,6 +25,7 @@ class Context:
     largest_object: int
     flights: Flights = field(default_factory=Flights)
     accounting: Accounting = field(default_factory=Accounting)
+    purged: RecentPurges = field(default_factory=RecentPurges)
     # The nearest first.
     tiers: list[Tier] = field(default_factory=list)
     # Has every worker carry out a purge, this one included.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from keepworth.cache import answers
 from keepworth.cache.catalog import Catalog
-from keepworth.cache.comparison import Comparison, shadow_result
+from keepworth.cache.comparison import Comparison
 from keepworth.cache.context import Context
 from keepworth.cache.entry import Entry
 from keepworth.cache.leaders import Leaders
@@ -35,7 +35,7 @@ class Engine:
         self.observer: Observer | None = None
         self._history_bytes = history_bytes(config.cache.memory)
         capacity = config.cache.memory - self._history_bytes
-        catalog = Catalog(capacity, config.cache.policy.build(), self._history_bytes)
+        catalog = Catalog(capacity, config.cache.policy.build(), self._history_bytes, clock)
         self.context = Context(catalog, Router(config), clock, config.cache.largest_object)
         self._apply_limits()
         self._compare()
@@ -116,9 +116,8 @@ class Engine:
                 entry.hits = hits = entry.hits + 1
                 if not hits & hits - 1:
                     self._note_popular(entry)
-            comparison = self.comparison
-            if entry.mark != comparison.unsampled and (result := shadow_result(request, response)):
-                comparison.observe(entry, result, sent, self.context.clock())
+            if entry.mark != self.comparison.unsampled or request.found:
+                self.comparison.finished(request, response, entry, sent)
         if self.observer is not None:
             self.observer(request, response, sent, saved)
 

@@ -13,7 +13,7 @@ from keepworth.rules.ranges import Span
 from keepworth.rules.vary import Variant
 
 # What Python spends on an entry beyond its bytes; tests/cache/test_memory.py holds these true.
-_ENTRY_OVERHEAD = 900
+_ENTRY_OVERHEAD = 1020
 _SIBLING_OVERHEAD = 520
 _TAG_OVERHEAD = 400
 

@@ -125,7 +125,7 @@ class Fill:
         while position >= self.size and self.is_running:
             await self._grown.wait()
         if position < self.size:
-            end = min(position + PIECE, self.size if stop is None else stop)
+            end = min(position + PIECE, self.size, stop or self.size)
             if self.spool is not None and position < self._spooled:
                 return await FileReader(self.spool, position, min(end, self._spooled)).read()
             if self._body is not None:

@@ -89,7 +89,8 @@ class Flights:
 
     def mark(self, request: Request, now: float) -> None:
         """Let requests like this one go to the origin without waiting for each other."""
-        self._marks[_likeness(request)] = now + _MARK_SECONDS
+        self._marks[likeness := _likeness(request)] = now + _MARK_SECONDS
+        self._marks.move_to_end(likeness)
         if len(self._marks) > _MOST_MARKS:
             self._marks.popitem(last=False)
 

@@ -34,6 +34,12 @@ class ProxyError(Exception):
         self.detail = detail
 
 
+def drop_frames(error: BaseException) -> None:
+    """Of an error that has been dealt with. It is often kept by an object that those frames refer
+    to, and such a cycle could hold a body until the process is idle."""
+    error.__traceback__ = error.__context__ = None
+
+
 class OriginError(ProxyError):
     """The origin gave no usable answer. `reached` is False if it cannot have seen the request."""
 

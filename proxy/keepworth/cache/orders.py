@@ -1,10 +1,13 @@
 """A purge, in the form in which it goes to tiers, workers and other nodes."""
 
 import secrets
+from collections import OrderedDict, deque
 from dataclasses import dataclass, field
 from typing import Literal
 
 from keepworth.cache.entry import Entry
+
+_MOST_URLS, _MOST_WIDER = 2048, 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +27,32 @@ class Order:
         if self.kind == "url":
             return url == self.what
         return url.startswith(self.what, url.find(b"/") if self.what.startswith(b"/") else 0)
+
+
+class RecentPurges:
+    """The last few, for the shadow caches, which hold keys that no purge can look up."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._urls: OrderedDict[int, int] = OrderedDict()
+        self._wider: deque[tuple[int, Order]] = deque(maxlen=_MOST_WIDER)
+
+    def note_url(self, url: bytes) -> None:
+        self._urls[hash(url)] = self.count = self.count + 1
+        self._urls.move_to_end(hash(url))
+        if len(self._urls) > _MOST_URLS:
+            self._urls.popitem(last=False)
+
+    def note(self, order: Order) -> None:
+        self.count += 1
+        self._wider.append((self.count, order))
+
+    def cover(self, entry: Entry, since: int) -> bool:
+        """Whether any has, since there had been that many."""
+        return since < self.count and (
+            self._urls.get(hash(entry.url), 0) > since
+            or any(number > since and order.covers(entry) for number, order in self._wider)
+        )
 
 
 def everything() -> Order:

@@ -11,6 +11,7 @@ from keepworth.cache.messages import (
     ProxyError,
     Request,
     Response,
+    drop_frames,
 )
 from keepworth.cache.meter import Meter
 from keepworth.cache.purge import invalidate, invalidate_and_wait
@@ -36,6 +37,7 @@ async def pass_through(context: Context, request: Request, fetch: Fetch) -> Resp
             invalidate(context, [request.url])
         if not isinstance(error, ProxyError):
             raise
+        drop_frames(error)
         is_head = request.method == b"HEAD"
         response = answers.refusal(error, context.clock(), forwarded, is_head=is_head)
         response.meter = meter

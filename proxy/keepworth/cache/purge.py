@@ -53,6 +53,8 @@ async def purge_here(context: Context, orders: Sequence[Order], is_lasting: bool
 async def purge_memory(context: Context, orders: Sequence[Order]) -> int:
     purged = 0
     for order in orders:
+        if order.kind != "url" and not order.is_soft:
+            context.purged.note(order)
         if order.kind == "url":
             purged += _purge_url(context, order.what, order.is_soft, order.reason)
         elif order.kind == "tag":
@@ -88,6 +90,8 @@ async def invalidate_and_wait(context: Context, urls: Iterable[bytes]) -> None:
 
 def _purge_url(context: Context, url: bytes, soft: bool, reason: str) -> int:
     context.flights.doom(url)
+    if not soft:
+        context.purged.note_url(url)
     return _purge(context, context.catalog.of_url(url), soft, reason)
 
 

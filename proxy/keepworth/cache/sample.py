@@ -6,9 +6,10 @@ scaled cache.
 
 import logging
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Literal, NamedTuple
 
 from keepworth.config.fields import PolicyChoice
 from keepworth_policies import PolicyError, Store
@@ -24,12 +25,35 @@ _THINNING, _STEPS = 1.25, 200
 
 # Requests, bytes, seconds and cost.
 Amounts = tuple[float, float, float, float]
-# A request: its key's hash, the object's size, the amounts, the time, when a new copy would expire,
-# and the real cache's result: hit, miss, or renewed if an expired copy served.
-Seen = tuple[int, int, Amounts, float, float, str]
-# An object's expiry, and its real size and cost.
-_Held = tuple[float, int, float]
-_Store = Store[int, _Held]
+# In the real cache: a fresh copy served; there was none; an expired one served, was confirmed by
+# the
+# origin, or was replaced.
+Result = Literal["hit", "miss", "stale", "renewed", "replaced"]
+
+
+class Copy(NamedTuple):
+    """`version` is 0 if it cannot be revalidated. `purges` is how many had come before it."""
+
+    expires: float
+    size: int
+    cost: float
+    version: int = 0
+    purges: int = 0
+    grace: float = 0
+
+
+class Seen(NamedTuple):
+    """A request, and the copy that a cache would have from fetching now."""
+
+    code: int
+    now: float
+    result: Result
+    amounts: Amounts
+    copy: Copy
+    is_purged_since: Callable[[int], bool] = lambda purges: False
+
+
+_Store = Store[int, Copy]
 
 
 @dataclass(slots=True)
@@ -71,6 +95,7 @@ class Sample:
         capacity: int,
         history_bytes: int,
         budget: Budget,
+        clock: Callable[[], float],
     ) -> None:
         self._capacity = capacity
         self.one_in: float = min(budget.one_in, max(1, capacity // _LEAST_SCALED))
@@ -85,6 +110,7 @@ class Sample:
                 int(capacity * scale / self.one_in),
                 policy.build(),
                 history_bytes=int(history * scale),
+                timer=clock,
                 on_policy_error=_log_failure,
             )
             self.shadows.append(Shadow(policy, scale, store))
@@ -97,29 +123,37 @@ class Sample:
         """An object that is not in the sample never will be."""
         return code % _DRAWS * self._weight(size) < _DRAWS
 
-    def request(self, code: int, now: float) -> list[Shadow]:
-        """The shadows that have no fresh copy. If there are any, `fetch` must follow."""
+    def request(self, code: int, now: float) -> bool:
+        """Whether all have a fresh copy. Unless they and the real cache do, `fetch` must follow."""
         self.requests += 1
-        lacking = []
+        is_fresh = True
         for shadow in self.shadows:
             held = shadow.store.request(code, now)
             if held is None or now >= held[0]:
-                lacking.append(shadow)
-        return lacking
+                is_fresh = False
+        return is_fresh
 
-    def fetch(self, lacking: list[Shadow], seen: Seen) -> None:
-        code, size, amounts, now, expires, result = seen
-        weight, fetched = self._weight(size), (expires, size, amounts[3])
-        if result == "miss":
+    def fetch(self, seen: Seen) -> None:
+        code, now, result, amounts, copy, is_purged_since = seen
+        weight, is_real_miss = self._weight(copy.size), result in ("miss", "replaced")
+        if is_real_miss:
             self.real_misses.add(amounts, weight)
-        for shadow in lacking:
+        for shadow in self.shadows:
             store = shadow.store
-            if is_held := code in store:
-                is_miss = result != "renewed"
-            else:
+            held = store.peek(code)
+            if held is None:
                 # Until it is full, it lacks only what the real cache had before it began.
-                is_miss = result == "miss" or store.evictions + store.refusals > 0
-            self._put(store, code, fetched, now, is_miss or not is_held)
+                is_miss = is_real_miss or store.evictions + store.refusals > 0
+            elif result == "replaced" or (result == "miss" and is_purged_since(held.purges)):
+                is_miss = True
+            elif result in ("stale", "renewed"):
+                is_miss = False
+            elif now < held.expires:
+                continue
+            else:
+                is_confirmed = held.version and held.version == copy.version
+                is_miss = not is_confirmed and now >= held.expires + held.grace
+            self._put(store, code, copy, now, is_miss or held is None)
             if is_miss:
                 shadow.misses.add(amounts, weight)
         self._fetches += 1
@@ -147,10 +181,10 @@ class Sample:
         share = self._large_size / size
         return self.one_in if share > self.one_in else share if share > 1 else 1
 
-    def _put(self, store: _Store, code: int, held: _Held, now: float, fetched: bool) -> None:
-        expires, size, cost = held
-        shrink = self._weight(size) / self.one_in
-        store.put(code, held, int(size * shrink), cost * shrink, now, expires, fetched=fetched)
+    def _put(self, store: _Store, code: int, copy: Copy, now: float, fetched: bool) -> None:
+        shrink = self._weight(copy.size) / self.one_in
+        size, cost = int(copy.size * shrink), copy.cost * shrink
+        store.put(code, copy, size, cost, now, copy.expires + copy.grace, fetched=fetched)
 
     def _thin(self, now: float) -> Iterator[None]:
         """Sample fewer keys. What the policies hold and have learned stays."""
@@ -159,9 +193,9 @@ class Sample:
             store = shadow.store
             for code in list(store):
                 held = store.peek(code)
-                if held is not None and not self.wants(code, held[1]):
+                if held is not None and not self.wants(code, held.size):
                     del store[code]
-                elif held is not None and self._weight(held[1]) < self.one_in:
+                elif held is not None and self._weight(held.size) < self.one_in:
                     self._put(store, code, held, now, False)
                 yield
             capacity = int(self._capacity * shadow.scale / self.one_in)

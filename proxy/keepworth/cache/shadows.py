@@ -6,7 +6,7 @@ itself, and is set against the real cache's misses. The rest are set against a s
 the real cache, since a policy that learns does a little worse on a sample.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from keepworth.cache.sample import Amounts, Budget, Sample
@@ -17,7 +17,7 @@ _SCALES = (0.5, 2, 4)
 _LRU = PolicyChoice("lru")
 _SHARE_OF_MEMORY, _LEAST_MEMORY = 0.04, 3 * 2**20
 # tests/cache/test_shadows.py holds these true.
-_BYTES_PER_LRU_OBJECT, _BYTES_PER_OBJECT, _BYTES_PER_SHADOW = 630, 800, 100_000
+_BYTES_PER_LRU_OBJECT, _BYTES_PER_OBJECT, _BYTES_PER_SHADOW = 700, 860, 100_000
 _LEAST_REQUESTS, _LEAST_SAMPLED_MISSES = 100, 1000
 
 
@@ -34,7 +34,9 @@ class Estimate:
 
 
 class Shadows:
-    def __init__(self, settings: Cache, capacity: int, history_bytes: int) -> None:
+    def __init__(
+        self, settings: Cache, capacity: int, history_bytes: int, clock: Callable[[], float]
+    ) -> None:
         self._policy = settings.policy
         memory = int(max(settings.memory * _SHARE_OF_MEMORY, _LEAST_MEMORY))
         self.samples: list[Sample] = []
@@ -42,7 +44,7 @@ class Shadows:
             return
         if settings.policy != _LRU:
             budget = Budget(4, memory // 3 // _BYTES_PER_LRU_OBJECT, 0)
-            self.samples.append(Sample([(_LRU, 1.0)], capacity, history_bytes, budget))
+            self.samples.append(Sample([(_LRU, 1.0)], capacity, history_bytes, budget, clock))
         others = dict.fromkeys(
             each for each in settings.shadows if each not in (_LRU, self._policy)
         )
@@ -50,7 +52,7 @@ class Shadows:
         entrants += [(each, 1.0) for each in others]
         objects = (memory // 2 - _BYTES_PER_SHADOW * len(entrants)) // _BYTES_PER_OBJECT
         budget = Budget(32, objects, memory // 6)
-        self.samples.append(Sample(entrants, capacity, history_bytes, budget))
+        self.samples.append(Sample(entrants, capacity, history_bytes, budget, clock))
 
     @property
     def sampled(self) -> int:

@@ -15,7 +15,14 @@ from keepworth.cache.beyond import take_turn
 from keepworth.cache.context import Context
 from keepworth.cache.entry import Entry, tags_of
 from keepworth.cache.fill import Fill
-from keepworth.cache.messages import Fetch, OriginResponse, ProxyError, Request, Response
+from keepworth.cache.messages import (
+    Fetch,
+    OriginResponse,
+    ProxyError,
+    Request,
+    Response,
+    drop_frames,
+)
 from keepworth.cache.meter import Meter
 from keepworth.cache.purge import invalidate
 from keepworth.cache.streams import Chain
@@ -127,8 +134,7 @@ class Trip:
         except Exception as error:
             self.error, self.entry = error, None
             if isinstance(error, ProxyError):
-                # Its frames refer to this trip, which would make a cycle.
-                error.__traceback__ = error.__context__ = None
+                drop_frames(error)
             elif not self._has_leader:
                 log.error("a fetch that nobody was waiting for failed", exc_info=error)
         finally:

@@ -168,6 +168,8 @@ class Inbox:
     def end(self, error: BaseException | None = None) -> None:
         if not self.has_ended:
             self.has_ended, self._error = True, error
+            # A tunnel's channel refers to its inbox, and the two must not stay a cycle.
+            del self._channel
             self._wake()
 
     def take(self) -> bytes:

@@ -7,7 +7,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING
 
 from keepworth.cache.answers import hit_lines
-from keepworth.cache.messages import Fetch, ProxyError, Request, Response
+from keepworth.cache.messages import Fetch, ProxyError, Request, Response, drop_frames
 from keepworth.transport.channel import Channel, Inbox
 from keepworth.transport.parsing import BLANK_LINE, Head, RequestParser, bad_request
 from keepworth.transport.quick import PlainGet
@@ -44,6 +44,7 @@ class Connection(Channel):
         self._response: Response | None = None
         self._sent = 0
         self._request_at = 0.0
+        self._is_waiting = False
         self._is_mid_head = False
         self._is_last = False
         self._is_lingering = False
@@ -76,7 +77,7 @@ class Connection(Channel):
             self.raw.put(data)
         elif not self._is_lingering:
             if self._task is None and not self._buffer and self._frontend.has_fast_path:
-                self._buffer, batch = data, self._frontend.batch
+                self._buffer, self._is_waiting, batch = data, True, self._frontend.batch
                 if not batch:
                     self.loop.call_soon(self._take_turns, batch)
                 return batch.append(self)
@@ -88,6 +89,7 @@ class Connection(Channel):
         return None
 
     def eof_received(self) -> bool:
+        self._take_turn_now()
         self._has_eof = True
         if self.raw is not None:
             return super().eof_received()
@@ -108,6 +110,8 @@ class Connection(Channel):
             self.loop.call_soon(self._advance)
 
     def on_deadline(self) -> None:
+        if self._take_turn_now():
+            return
         if self.raw is not None:
             self.transport.abort()
         elif self._is_mid_head and not self._is_lingering:
@@ -124,6 +128,13 @@ class Connection(Channel):
             self.transport.abort()
         elif self._task is None and not self._buffer:
             self.close()
+
+    def _take_turn_now(self) -> bool:
+        """What arrived before an event is dealt with before it. Returns whether anything had."""
+        if is_waiting := self._is_waiting:
+            self._is_waiting = False
+            self._advance()
+        return is_waiting
 
     def _take_turns(self, batch: list["Connection"]) -> None:
         """Answer all that arrived in one turn of the loop, and only then send the answers.
@@ -152,6 +163,7 @@ class Connection(Channel):
     def _take_turn(self, now: float) -> bool:
         """Returns whether it was a plain hit."""
         frontend, client, is_secure = self._frontend, self.client, self.is_secure
+        self._is_waiting = False
         is_busy = self._task or self.is_congested or self._is_mid_head or self._has_eof
         read = (
             None
@@ -217,7 +229,7 @@ class Connection(Channel):
         ):
             self._buffer = buffer[end + 4 :]
             return read.as_head() if isinstance(read, PlainGet) else read
-        if self._parser is None:
+        if self._parser is None or self._parser.limits is not self._frontend.config.limits:
             self._parser = RequestParser(self._frontend.config.limits, self.set_paused)
         head = self._parser.parse_head(buffer[: end + 4])
         self._buffer = buffer[end + 4 :]
@@ -276,6 +288,7 @@ class Connection(Channel):
         except (ProxyError, OSError) as error:
             if response is not None and isinstance(error, ProxyError):
                 response.cut_short(error)
+            drop_frames(error)
             self._cut(head)
         except Exception:
             log.exception("a response failed")

@@ -37,6 +37,7 @@ class RequestParser:
     """After a head that `has_body`, bytes go to `feed_body` as long as it `wants_body`."""
 
     def __init__(self, limits: Limits, set_paused: Callable[[bool], None]) -> None:
+        self.limits = limits
         self._most_headers = limits.header_count
         self._most_bytes = limits.header_bytes
         self._parser = request_parser(limits.header_bytes, limits.header_count, set_paused)
