@@ -116,6 +116,9 @@ async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clo
         await proxy.request("POST", "/broken", body=b"a=1")
         for target in ("/cut", "/cut-private"):
             await (await proxy.begin(target)).reader.read()
+        upload = await proxy.raw(b"PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nx")
+        upload.writer.write_eof()
+        await upload.reader.read()
         chat = await proxy.begin("/chat", {"Connection": "Upgrade", "Upgrade": "chat"})
         await chat.reader.readuntil(b"\r\n\r\n")
         chat.writer.close()

@@ -39,7 +39,12 @@ function showSavings(stats, requests) {
   const lru = others.find((each) => each.policy === "lru" && each.scale === 1);
   const doubled = others.find((each) => each.scale === 2);
   const verdict = [`That is ${percent(ratio(stats))} of the origin's time, over ${count(requests)} requests.`];
-  if (lru) verdict.push(`LRU would have saved ${duration(lru.saved_seconds)}.`);
+  if (lru) {
+    // Shadows leave out what tiers saved, and whatever came before a reload.
+    const isPart = own.saved_seconds < 0.99 * stats.saved_seconds;
+    const like = isPart ? `Where memory under these settings saved ${duration(own.saved_seconds)}, ` : "";
+    verdict.push(`${like}LRU would have saved ${duration(lru.saved_seconds)}.`);
+  }
   if (doubled) {
     const gain = 100 * (ratio(doubled) - ratio(own));
     verdict.push(`Twice the memory would add ${gain < 0.05 ? "nothing" : `${gain.toFixed(1)} points`}.`);

@@ -11,7 +11,14 @@ from time import perf_counter
 
 import httptools
 
-from keepworth.cache.messages import OriginError, OriginResponse, Request, Stream
+from keepworth.cache.messages import (
+    OriginError,
+    OriginResponse,
+    ProxyError,
+    Request,
+    Stream,
+    drop_frames,
+)
 from keepworth.config.schema import Limits
 from keepworth.rules.headers import Headers, Line, is_event_stream, tokens, whole_number
 from keepworth.transport.channel import Channel, Inbox
@@ -303,6 +310,8 @@ class Exchange:
             return None  # The connection's end reports this, after any answer that came first.
         except Exception as error:
             self._uploading = None
+            if isinstance(error, ProxyError):
+                drop_frames(error)
             return self.fail(error)
         self._uploading = None
         if not self._arrived.done():

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from keepworth.aiohttp_internals import HttpProcessingError, request_parser
-from keepworth.cache.messages import ProxyError
+from keepworth.cache.messages import ProxyError, drop_frames
 from keepworth.config.schema import Limits
 from keepworth.rules.headers import TOKEN, Headers, tokens, whole_number
 
@@ -96,7 +96,8 @@ class RequestParser:
     async def read_body(self) -> bytes:
         try:
             piece: bytes = await self._payload.readany()
-        except (ConnectionError, HttpProcessingError):
+        except (ConnectionError, HttpProcessingError) as error:
+            drop_frames(error)
             raise bad_request("The request's body is malformed or cut short.") from None
         return piece
 

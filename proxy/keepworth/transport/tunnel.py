@@ -1,10 +1,9 @@
 """Relays bytes between two connections until both sides have finished."""
 
 import asyncio
-from contextlib import suppress
 from time import perf_counter
 
-from keepworth.cache.messages import OriginResponse, Request
+from keepworth.cache.messages import OriginResponse, Request, drop_frames
 from keepworth.rules.headers import Headers
 from keepworth.transport.channel import Channel, Inbox
 from keepworth.transport.dialing import Dial, unreachable
@@ -52,7 +51,7 @@ class Tunnel:
 
     async def _pump(self, source: Channel, sink: Channel) -> None:
         assert source.raw is not None
-        with suppress(OSError):
+        try:
             while data := await source.raw.get():
                 self._client.set_deadline(self._idle_timeout)
                 sink.write(data)
@@ -62,5 +61,7 @@ class Tunnel:
             if can_half_close and not source.is_lost:
                 sink.transport.write_eof()
                 return
+        except OSError as error:
+            drop_frames(error)
         source.close()
         sink.close()
