@@ -84,7 +84,9 @@ def drive(server: Server, paths: Sequence[str], seconds: int, connections: int =
     return result | {"cpu": (server.cpu_seconds() - before) / result["requests"] * 1e6}
 
 
-def warm(server: Server, paths: Sequence[str], requests: int, connections: int = 32) -> None:
-    goal = getattr(server, "position", 0) + requests
+def warm(server: Server, paths: Sequence[str], requests: int, connections: int = 32) -> float:
+    """Returns the slowest request's milliseconds."""
+    goal, slowest = getattr(server, "position", 0) + requests, 0.0
     while getattr(server, "position", 0) < goal:
-        drive(server, paths, 2, connections)
+        slowest = max(slowest, drive(server, paths, 2, connections)["most"])
+    return slowest

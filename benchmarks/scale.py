@@ -1,6 +1,6 @@
-"""A hit's cost, and the longest pause, with a million objects: python benchmarks/scale.py
-[OBJECTS]"""
+"""A hit's cost, and pauses, with a million objects: python benchmarks/scale.py [OBJECTS]"""
 
+import json
 import sys
 import threading
 import urllib.request
@@ -32,23 +32,25 @@ def longest_pause(server: rig.Server, paths: list[str]) -> float:
 
 def main(objects: int) -> None:
     many = [f"/keep/{SIZE}/{n}" for n in range(objects)]
-    few, memory = many[:1000], objects * 1400
+    few, memory = many[:1000], objects * 1700
     with (
         rig.origin(SIZE) as origin,
         rig.proxy("keepworth", origin.port, memory) as small,
         rig.proxy("keepworth", origin.port, memory) as large,
     ):
         warm(small, few, 5000)
-        warm(large, many, objects + 1000)
+        slowest = warm(large, many, objects + 1000)
+        assert json.load(urllib.request.urlopen(f"{large.admin}/stats"))["cache_objects"] == objects
         Random(0).shuffle(many)
         rounds = [
-            [drive(*each, 2)["cpu"] for each in ((small, few), (large, few), (large, many))]
-            for _ in range(5)
+            [drive(*each, 1)["cpu"] for each in ((small, few), (large, few), (large, many))]
+            for _ in range(15)
         ]
         rig.heading(f"{objects:,} objects", "Measure", "Result")
         for index, label in ((1, "a thousand of them"), (2, "all of them, at random")):
             ratio = median(each[index] / each[0] for each in rounds)
             rig.row(f"CPU per hit on {label}, against a cache of a thousand", f"{ratio:.2f}")
+        rig.row("Slowest request while filling, 32 at a time", f"{slowest:.0f} ms")
         rig.row("Slowest request under hits and scrapes", f"{longest_pause(large, many):.1f} ms")
         rig.row(
             "Slowest under misses and scrapes",

@@ -58,7 +58,9 @@ def hits_from_memory(origin: int) -> None:
         }
         for server in servers.values():
             warm(server, paths, 60_000)
-        rounds = [{name: drive(each, paths, 2) for name, each in servers.items()} for _ in range(5)]
+        rounds = [
+            {name: drive(each, paths, 1) for name, each in servers.items()} for _ in range(15)
+        ]
     for name in servers:
         ratio = median(each[name]["cpu"] / each["One process"]["cpu"] for each in rounds)
         rig.row(

@@ -21,7 +21,7 @@ from keepworth_simulator.runs import Experiment, Result
 from keepworth_simulator.trace import STATED, Trace
 
 # What the proxy charges for an entry with a usual key and headers.
-OVERHEAD = 1300
+OVERHEAD = 1400
 
 _TITLES = {
     "cost_savings_ratio": "cost savings",
