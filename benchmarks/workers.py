@@ -3,7 +3,6 @@
 With a trace, it only replays fleets of several sizes.
 """
 
-import asyncio
 import http.client
 import sys
 import tempfile
@@ -11,6 +10,7 @@ import time
 import urllib.request
 import zlib
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from random import Random
 from statistics import median
 
@@ -19,9 +19,9 @@ from load import drive, warm
 from rig import KIB, MIB
 
 from keepworth.cache.entry import Entry
-from keepworth.config.schema import Disk
 from keepworth.rules.freshness import Freshness, Permits
-from keepworth.tiers.disk import DiskTier
+from keepworth.tiers import record
+from keepworth.tiers.index import Index, prepare
 from keepworth_simulator import workloads
 from keepworth_simulator.logs.reading import read_trace
 from keepworth_simulator.replay import Room, replay
@@ -108,24 +108,24 @@ def hit_ratios(origin: int) -> None:
         )
 
 
-async def fill_disk(folder: str, count: int) -> None:
-    tier, now = DiskTier(Disk(path=folder)), time.time()
+def fill_disk(folder: Path, count: int) -> None:
+    """Straight into the index, since the tier's own thread would take minutes."""
+    prepare(folder)
+    index, now, body = Index(folder), time.time(), bytes(100)
     life = Freshness(now, now + 3600, Permits("max-age", True, False, True, False, True, 0, 0, 0))
-    await tier.open()
-    for number in range(count):
-        entry = Entry(
-            b"site.test/%d" % number, 200, b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n", life
-        )
-        entry.body, entry.seconds, entry.cost = bytes(100), 0.1, 0.1
-        tier.store(entry)
-        while tier.is_behind:  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
-    await tier.close()
+    with index.transaction():
+        for number in range(count):
+            head = b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n"
+            entry = Entry(b"site.test/%d" % number, 200, head, life)
+            entry.seconds = entry.cost = 0.1
+            data = record.encode(entry, length=len(body), sums=[zlib.crc32(body)])
+            index.put(entry.key, data, body, len(body), entry.cost, entry.expires, now, ())
+    index.close()
 
 
 def start_up(origin: int, count: int = 1_000_000) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        asyncio.run(fill_disk(folder, count))
+        fill_disk(Path(folder), count)
         began = time.monotonic()
         with rig.proxy("keepworth", origin, 256 * MIB, cache_disk_path=folder) as server:
             request = urllib.request.Request(
