@@ -1,13 +1,14 @@
 """The stored entries, and the indexes that find them by request, URL prefix and tag."""
 
 import logging
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import islice
 
 from sortedcontainers import SortedList
 
 from keepworth.cache.entry import Entry
+from keepworth.cache.latest import Latest
 from keepworth.cache.loans import Loans
 from keepworth.cache.messages import Request
 from keepworth.cache.orders import after
@@ -45,7 +46,7 @@ class Catalog:
         self._keys: SortedList[bytes] = SortedList()
         self._tagged: dict[bytes, set[bytes]] = {}
         # Why recent URLs are not stored, by hash, for `explain`.
-        self._fates: OrderedDict[int, str] = OrderedDict()
+        self._fates: Latest[str] = Latest(_REMEMBERED_FATES)
 
     def find(self, request: Request, now: float) -> Entry | None:
         """The entry that could answer the request, fresh or not."""
@@ -137,9 +138,7 @@ class Catalog:
         return list(self._tagged.get(tag, ()))
 
     def remember(self, url: bytes, fate: str) -> None:
-        self._fates[hash(url)] = fate
-        if len(self._fates) > _REMEMBERED_FATES:
-            self._fates.popitem(last=False)
+        self._fates.note(hash(url), fate)
 
     def fate(self, url: bytes) -> str | None:
         return self._fates.get(hash(url))

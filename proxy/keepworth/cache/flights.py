@@ -1,12 +1,12 @@
 """The fetches in progress: which may be joined, and which a purge has overtaken."""
 
 import asyncio
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from itertools import count
 from typing import TYPE_CHECKING
 
 from keepworth.cache.entry import Entry
+from keepworth.cache.latest import Latest
 from keepworth.cache.messages import Request
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Flights:
         self._watches: dict[bytes, set[Watch]] = {}
         self._serials = count()
         # When each mark ends, by hash: a collision only costs some collapsing.
-        self._marks: OrderedDict[int, float] = OrderedDict()
+        self._marks: Latest[float] = Latest(_MOST_MARKS)
 
     def watch(self, url: bytes) -> Watch:
         watch = Watch(url, next(self._serials))
@@ -89,10 +89,7 @@ class Flights:
 
     def mark(self, request: Request, now: float) -> None:
         """Let requests like this one go to the origin without waiting for each other."""
-        self._marks[likeness := _likeness(request)] = now + _MARK_SECONDS
-        self._marks.move_to_end(likeness)
-        if len(self._marks) > _MOST_MARKS:
-            self._marks.popitem(last=False)
+        self._marks.note(_likeness(request), now + _MARK_SECONDS)
 
     def unmark(self, request: Request) -> None:
         if self._marks:

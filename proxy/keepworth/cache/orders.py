@@ -1,11 +1,12 @@
 """A purge, in the form in which it goes to tiers, workers and other nodes."""
 
 import secrets
-from collections import OrderedDict, deque
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
 from keepworth.cache.entry import Entry
+from keepworth.cache.latest import Latest
 
 _MOST_URLS, _MOST_WIDER = 2048, 64
 
@@ -34,14 +35,12 @@ class RecentPurges:
 
     def __init__(self) -> None:
         self.count = 0
-        self._urls: OrderedDict[int, int] = OrderedDict()
+        self._urls: Latest[int] = Latest(_MOST_URLS)
         self._wider: deque[tuple[int, Order]] = deque(maxlen=_MOST_WIDER)
 
     def note_url(self, url: bytes) -> None:
-        self._urls[hash(url)] = self.count = self.count + 1
-        self._urls.move_to_end(hash(url))
-        if len(self._urls) > _MOST_URLS:
-            self._urls.popitem(last=False)
+        self.count += 1
+        self._urls.note(hash(url), self.count)
 
     def note(self, order: Order) -> None:
         self.count += 1
