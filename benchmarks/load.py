@@ -16,15 +16,15 @@ _AGENTS = (
     "Mozilla/5.0 (X11; Linux x86_64; rv:{0}.0) Gecko/20100101 Firefox/{0}.0",
 )
 _SCRIPT = """
-local paths, heads, at = {}, {}, 0
+local paths, heads, at, stride, span = {}, {}, 0
 function init(args)
   for line in io.lines(args[1]) do paths[#paths + 1] = line end
   for line in io.lines(args[2]) do heads[#heads + 1] = line:gsub("|", "\\r\\n") end
-  at = tonumber(args[3])
+  at, stride, span = tonumber(args[3]), tonumber(args[4]), tonumber(args[5])
 end
 function request()
   at = at + 1
-  local path = paths[at % #paths + 1]:gsub("NEW", at)
+  local path = paths[at % #paths + 1]:gsub("NEW", at * stride % span)
   return "GET " .. path .. " HTTP/1.1\\r\\nHost: site.test\\r\\n" .. heads[at % #heads + 1]
 end
 function done(summary, latency)
@@ -53,8 +53,18 @@ def browser_headers(count: int = 997) -> list[str]:
     return heads
 
 
-def drive(server: Server, paths: Sequence[str], seconds: int, connections: int = 32) -> dict:
-    """Goes round the paths from where the last call stopped. NEW in a path is a fresh number."""
+def drive(
+    server: Server,
+    paths: Sequence[str],
+    seconds: int,
+    connections: int = 32,
+    stride: int = 1,
+    span: int = 10**12,
+) -> dict:
+    """Goes round the paths from where the last call stopped.
+
+    NEW in a path is a number that rises by `stride` and wraps at `span`.
+    """
     position = getattr(server, "position", 0)
     with tempfile.TemporaryDirectory() as folder:
         files = {
@@ -66,7 +76,7 @@ def drive(server: Server, paths: Sequence[str], seconds: int, connections: int =
             Path(folder, name).write_text(text)
         command = (
             f"-t1 -c{connections} -d{seconds} --timeout 20 -s script {server.url} -- paths "
-            f"heads {position}"
+            f"heads {position} {stride} {span}"
         )
         before = server.cpu_seconds()
         output = subprocess.run(
@@ -84,9 +94,11 @@ def drive(server: Server, paths: Sequence[str], seconds: int, connections: int =
     return result | {"cpu": (server.cpu_seconds() - before) / result["requests"] * 1e6}
 
 
-def warm(server: Server, paths: Sequence[str], requests: int, connections: int = 32) -> float:
+def warm(
+    server: Server, paths: Sequence[str], requests: int, connections: int = 32, **numbering: int
+) -> float:
     """Returns the slowest request's milliseconds."""
     goal, slowest = getattr(server, "position", 0) + requests, 0.0
     while getattr(server, "position", 0) < goal:
-        slowest = max(slowest, drive(server, paths, 2, connections)["most"])
+        slowest = max(slowest, drive(server, paths, 2, connections, **numbering)["most"])
     return slowest

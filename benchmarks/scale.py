@@ -4,17 +4,23 @@ import json
 import sys
 import threading
 import urllib.request
-from random import Random
 from statistics import median
 
 import rig
 from load import drive, warm
 
-SIZE = 100
+SIZE, FEW, ROUNDS = 100, 1000, 15
+STORED, ABSENT = [f"/keep/{SIZE}/NEW"], [f"/keep/{SIZE}/absent/NEW"]
+# A prime, so that hits visit every object, each far in memory from the last.
+STRIDE = 611_953
 
 
-def longest_pause(server: rig.Server, paths: list[str]) -> float:
-    """The slowest of one client's requests, while Prometheus scrapes ten times a second."""
+def stats(server: rig.Server) -> dict:
+    return json.load(urllib.request.urlopen(f"{server.admin}/stats"))
+
+
+def slowest(server: rig.Server, paths: list[str], seconds: int, **numbering: int) -> float:
+    """Of four clients' requests, while Prometheus scrapes ten times a second."""
     stop = threading.Event()
 
     def scrape() -> None:
@@ -24,38 +30,42 @@ def longest_pause(server: rig.Server, paths: list[str]) -> float:
     scraper = threading.Thread(target=scrape)
     scraper.start()
     try:
-        return drive(server, paths, 20, connections=1)["most"]
+        return drive(server, paths, seconds, connections=4, **numbering)["most"]
     finally:
         stop.set()
         scraper.join()
 
 
+def compare_hits(small: rig.Server, large: rig.Server, objects: int) -> None:
+    runs = (small, FEW), (large, FEW), (large, objects)
+    rounds = [
+        [drive(server, STORED, 1, stride=STRIDE, span=span)["cpu"] for server, span in runs]
+        for _ in range(ROUNDS)
+    ]
+    for index, label in ((1, "a thousand of them"), (2, "all of them, scattered")):
+        ratio = median(each[index] / each[0] for each in rounds)
+        rig.row(f"CPU per hit on {label}, against a cache of a thousand", f"{ratio:.2f}")
+
+
 def main(objects: int) -> None:
-    many = [f"/keep/{SIZE}/{n}" for n in range(objects)]
-    few, memory = many[:1000], objects * 1700
+    memory = objects * 1500
     with (
         rig.origin(SIZE) as origin,
         rig.proxy("keepworth", origin.port, memory) as small,
         rig.proxy("keepworth", origin.port, memory) as large,
     ):
-        warm(small, few, 5000)
-        slowest = warm(large, many, objects + 1000)
-        assert json.load(urllib.request.urlopen(f"{large.admin}/stats"))["cache_objects"] == objects
-        Random(0).shuffle(many)
-        rounds = [
-            [drive(*each, 1)["cpu"] for each in ((small, few), (large, few), (large, many))]
-            for _ in range(15)
-        ]
         rig.heading(f"{objects:,} objects", "Measure", "Result")
-        for index, label in ((1, "a thousand of them"), (2, "all of them, at random")):
-            ratio = median(each[index] / each[0] for each in rounds)
-            rig.row(f"CPU per hit on {label}, against a cache of a thousand", f"{ratio:.2f}")
-        rig.row("Slowest request while filling, 32 at a time", f"{slowest:.0f} ms")
-        rig.row("Slowest request under hits and scrapes", f"{longest_pause(large, many):.1f} ms")
-        rig.row(
-            "Slowest under misses and scrapes",
-            f"{longest_pause(large, [f'/keep/{SIZE}/x/NEW']):.1f} ms",
-        )
+        warm(small, STORED, 5 * FEW, span=FEW)
+        filling = warm(large, STORED, objects + FEW, 4, span=objects)
+        assert stats(large)["cache_objects"] >= objects * 0.999
+        compare_hits(small, large, objects)
+        for label, milliseconds in {
+            "while filling": filling,
+            "under hits and scrapes": slowest(large, STORED, 20, stride=STRIDE, span=objects),
+            "under misses that evict, and scrapes": slowest(large, ABSENT, 90),
+            "under the same, with a thousand objects": slowest(small, STORED, 20, span=FEW),
+        }.items():
+            rig.row(f"Slowest request {label}", f"{milliseconds:.0f} ms")
 
 
 if __name__ == "__main__":

@@ -40,8 +40,12 @@ async def measure(label: str, spread: float, median: float) -> None:
         for number, key in keys:
             for name, server in servers.items():
                 began = perf_counter()
-                async with session.get(f"{server.url}/{key}") as response:
-                    assert len(await response.read()) == sizes[key]
+                try:
+                    async with session.get(f"{server.url}/{key}") as response:
+                        assert len(await response.read()) == sizes[key], response.status
+                except (AssertionError, aiohttp.ClientError) as error:
+                    error.add_note(f"through {name}, at request {number}")
+                    raise
                 if number >= REQUESTS // 3:
                     waits[name].append(perf_counter() - began)
 

@@ -1,6 +1,6 @@
 """Introduces a full Store to a new policy without one long pause."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from keepworth_policies.policy import Item, Policy
 
@@ -11,10 +11,10 @@ class Handover(Policy):
     """Stands in for `successor`, telling it of a batch of the old items on every request."""
 
     def __init__(
-        self, successor: Policy, items: Mapping[Hashable, Item], on_done: Callable[[], None]
+        self, successor: Policy, items: dict[Hashable, Item], on_done: Callable[[], None]
     ) -> None:
         self._successor = successor
-        self._waiting = dict(items)
+        self._waiting = items.copy()
         self._order = iter(list(items))
         self._on_done = on_done
 
@@ -64,5 +64,5 @@ class Handover(Policy):
 
 def _wipe(item: Item) -> None:
     """What the last policy left on an item could keep others alive after their eviction."""
-    item.state = item._rank = None
+    item.state = item._rank = item._older = item._newer = None
     item._index = 0

@@ -5,7 +5,6 @@ each lane is a candidate. Lanes are in a heap by that candidate's worth, and eac
 that is due to change. There are at most a few thousand lanes, however many objects there are.
 """
 
-from collections import OrderedDict
 from collections.abc import Iterator
 from heapq import heapify, heappop, heappush, heapreplace
 from itertools import count
@@ -21,19 +20,27 @@ _MOST_REVIEWS = 32
 _MARGIN = 4
 
 
-class Lane(OrderedDict[Item, None]):
-    """Its place by worth is the one with its `stamp`, and its timer the one set for `due`.
+class Lane:
+    """A ring of items through `ends`: `ends._newer` is the oldest, and `ends._older` the newest.
 
+    An OrderedDict would take 100 bytes more an item, and stop everything each time that it grew.
+
+    Its place by worth is the one with its `stamp`, and its timer the one set for `due`.
     `last` is the request number of the item by which it was placed, or 0 if its place is only a
     lower bound.
     """
 
-    __slots__ = ("code", "due", "last", "stamp")
+    __slots__ = ("code", "due", "ends", "last", "stamp")
 
-    code: int
-    due: float
-    last: int
-    stamp: int
+    def __init__(self, code: int) -> None:
+        self.code, self.stamp, self.last, self.due = code, 0, 0, inf
+        self.ends = ends = Item(None, 1, 1, inf)
+        ends._older = ends._newer = ends
+
+    def __iter__(self) -> Iterator[Item]:
+        item = self.ends
+        while (item := item._newer) is not self.ends:
+            yield item
 
 
 class Lanes(dict[int, Lane]):
@@ -51,8 +58,7 @@ class Lanes(dict[int, Lane]):
         self.has_met_ceiling = False
 
     def __missing__(self, code: int) -> Lane:
-        lane = self[code] = Lane()
-        lane.code, lane.stamp, lane.due = code, 0, inf
+        lane = self[code] = Lane(code)
         self._unreviewed.append(lane)
         return lane
 
@@ -65,17 +71,15 @@ class Lanes(dict[int, Lane]):
         heap, timers = self._by_worth, self._by_due
         if self._unreviewed or self._advanced or (timers and timers[0][0] <= now):
             self._catch_up(now)
-        cursors: dict[int, tuple[Item | None, Iterator[Item]]] = {}
+        cursors: dict[int, Item] = {}
         while heap:
             worth, stamp, lane = heap[0]
             if stamp != lane.stamp:
                 heappop(heap)
                 continue
-            if stamp in cursors:
-                item, rest = cursors[stamp]
-            else:
-                item = next(rest := iter(lane), None)
-            if item is not None and item.state.last == lane.last:
+            ends = lane.ends
+            item = cursors[stamp] if stamp in cursors else ends._newer  # noqa: SIM401
+            if item is not ends and item.state.last == lane.last:
                 self._floor = worth * _MARGIN
                 if worth >= ceiling:
                     self.has_met_ceiling = True
@@ -83,9 +87,8 @@ class Lanes(dict[int, Lane]):
                 yield item
                 if stamp not in cursors:
                     self._advanced.append(lane)
-                item = next(rest, None)
-                cursors[stamp] = item, rest
-            if item is not None:
+                cursors[stamp] = item = item._newer
+            if item is not ends:
                 worth, due = self._appraise(item)
                 lane.last = item.state.last
                 heapreplace(heap, (worth, stamp, lane))
@@ -95,7 +98,7 @@ class Lanes(dict[int, Lane]):
             else:
                 heappop(heap)
                 lane.last = 0
-                if not lane:
+                if ends._newer is ends:
                     self._review(lane)
         for lane in self._unreviewed:
             if not lane.stamp:
@@ -104,7 +107,8 @@ class Lanes(dict[int, Lane]):
     def _catch_up(self, now: int) -> None:
         while self._advanced:
             lane = self._advanced.pop()
-            if not lane or next(iter(lane)).state.last != lane.last:
+            first = lane.ends._newer
+            if first is lane.ends or first is None or first.state.last != lane.last:
                 self._review(lane)
         timers, reviews = self._by_due, _MOST_REVIEWS
         while self._unreviewed and reviews:
@@ -122,17 +126,19 @@ class Lanes(dict[int, Lane]):
 
     def _review(self, lane: Lane) -> None:
         lane.stamp = stamp = next(self._stamps)
-        for first in lane:
+        first = lane.ends._newer
+        if first is lane.ends:
+            # Opened, so that it is freed without the cycle collector.
+            lane.due = inf
+            lane.ends._older = lane.ends._newer = None
+            del self[lane.code]
+        elif first is not None:
             worth, due = self._outlook(first, self._floor)
             lane.last = 0 if worth > self._floor else first.state.last
             heappush(self._by_worth, (worth, stamp, lane))
             if due < lane.due:
                 lane.due = due
                 heappush(self._by_due, (due, stamp, lane))
-            return
-        lane.due = inf
-        if self.get(lane.code) is lane:
-            del self[lane.code]
 
 
 def _keep(heap: list[Any], entries: list[Any]) -> None:

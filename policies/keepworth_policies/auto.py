@@ -12,7 +12,7 @@ from math import frexp, inf
 from keepworth_policies._costs import CostModel, mean_with
 from keepworth_policies._heap import Heap
 from keepworth_policies._history import History
-from keepworth_policies._lanes import Lane, Lanes
+from keepworth_policies._lanes import Lanes
 from keepworth_policies._reuse import ReuseModel, Track
 from keepworth_policies.policy import Item, Policy
 
@@ -24,10 +24,9 @@ _BANDS = [256 * index for index in range(2100)]
 
 
 class _Known(Track):
-    __slots__ = ("band", "fetches", "lane", "mean_cost", "offered")
+    __slots__ = ("band", "fetches", "mean_cost", "offered")
 
     band: int
-    lane: Lane
 
     def __init__(
         self,
@@ -62,13 +61,10 @@ class Auto(Policy):
 
     def on_hit(self, item: Item, now: float) -> None:
         known = item.state
-        lane, code = known.lane, known.band + self._model.count(known)
-        if code == lane.code:
-            lane.move_to_end(item)
-        else:
-            del lane[item]
-            known.lane = lane = self._lanes[code]
-            lane[item] = None
+        item._older._newer, item._newer._older = item._newer, item._older
+        item._newer = ends = self._lanes[known.band + self._model.count(known)].ends
+        item._older = newest = ends._older
+        ends._older = newest._newer = item
 
     def on_miss(self, key: Hashable, now: float) -> None:
         model = self._model
@@ -110,15 +106,17 @@ class Auto(Policy):
             self._latest_key, self._latest = self, None
         self._considered = None
         self._objects += 1
-        known.lane = self._lanes[known.band + known.kind]
-        known.lane[item] = None
+        item._newer = ends = self._lanes[known.band + known.kind].ends
+        item._older = newest = ends._older
+        ends._older = newest._newer = item
         item._index = -1
         if item.expires < inf and not is_renewal and self._renewed_share < 0.5:
             self._by_expiry.push(item, item.expires)
 
     def on_remove(self, item: Item, evicted: bool) -> None:
         self._objects -= 1
-        del item.state.lane[item]
+        item._older._newer, item._newer._older = item._newer, item._older
+        item._older = item._newer = None
         if item._index >= 0:
             self._by_expiry.remove(item)
         self._remember(item.key, item.state)

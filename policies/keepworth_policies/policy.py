@@ -21,9 +21,22 @@ class Item:
     replaced.
     """
 
-    __slots__ = ("_index", "_rank", "_value", "cost", "expires", "key", "size", "state")
+    __slots__ = (
+        "_index",
+        "_newer",
+        "_older",
+        "_rank",
+        "_value",
+        "cost",
+        "expires",
+        "key",
+        "size",
+        "state",
+    )
 
     _value: Any
+    _older: Any
+    _newer: Any
     _rank: Any
     _index: int
 

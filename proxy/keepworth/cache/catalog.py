@@ -12,11 +12,12 @@ from keepworth.cache.latest import Latest
 from keepworth.cache.loans import Loans
 from keepworth.cache.messages import Request
 from keepworth.cache.orders import after
+from keepworth.cache.shards import ShardedStore, split_if_large
 from keepworth.rules.conditionals import conditions_for, range_applies, same_version
 from keepworth.rules.headers import Fields, Headers
 from keepworth.rules.ranges import requested_spans
 from keepworth.rules.reuse import admits
-from keepworth_policies import Policy, PolicyError, Store
+from keepworth_policies import Policy, PolicyError
 
 log = logging.getLogger("keepworth")
 
@@ -27,7 +28,7 @@ class Catalog:
     def __init__(
         self, capacity: int, policy: Policy, history_bytes: int, clock: Callable[[], float]
     ) -> None:
-        self.store: Store[bytes, Entry] = Store(
+        self.store: ShardedStore[bytes, Entry] = ShardedStore(
             capacity,
             policy,
             history_bytes=history_bytes,
@@ -173,10 +174,13 @@ class Catalog:
             entry.key, entry, entry.size, entry.cost, now, useful_until, fetched=fetched
         ):
             return False
+        self.store.split_if_large()
         self._keys.add(entry.key)
         if entry.variant or entry.span:
+            self._siblings = split_if_large(self._siblings)
             self._siblings.setdefault(entry.request_key, []).insert(0, entry)
         for tag in entry.tags:
+            self._tagged = split_if_large(self._tagged)
             self._tagged.setdefault(tag, set()).add(entry.key)
         self.loans.note(entry.body, is_stored=True)
         return True

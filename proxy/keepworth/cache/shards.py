@@ -1,0 +1,69 @@
+"""Tables that hold millions of keys and never pause for long.
+
+A dict copies all its entries at once when it grows, and again and again as keys come and go. With
+a million, that holds up every request for tens of milliseconds.
+"""
+
+from collections.abc import Hashable, Iterator, MutableMapping
+from itertools import chain
+from typing import Any, TypeVar, cast
+
+from keepworth_policies import Store
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+_LARGE = 2**14
+_SHARDS = 127
+
+
+class _Shards(MutableMapping[K, V]):
+    __slots__ = ("_length", "_parts")
+
+    def __init__(self, parts: list[dict[K, V]]) -> None:
+        self._parts = parts
+        self._length = sum(map(len, parts))
+
+    def get(self, key: K, default: Any = None) -> Any:
+        return self._parts[hash(key) % _SHARDS].get(key, default)
+
+    def copy(self) -> "_Shards[K, V]":
+        return _Shards([part.copy() for part in self._parts])
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._parts[hash(key) % _SHARDS]
+
+    def __getitem__(self, key: K) -> V:
+        return self._parts[hash(key) % _SHARDS][key]
+
+    def __setitem__(self, key: K, value: V) -> None:
+        part = self._parts[hash(key) % _SHARDS]
+        self._length += key not in part
+        part[key] = value
+
+    def __delitem__(self, key: K) -> None:
+        del self._parts[hash(key) % _SHARDS][key]
+        self._length -= 1
+
+    def __iter__(self) -> Iterator[K]:
+        return chain.from_iterable(self._parts)
+
+    def __len__(self) -> int:
+        return self._length
+
+
+def split_if_large(table: dict[K, V]) -> dict[K, V]:
+    """The table to use from now on. Once split, it no longer keeps its keys in order."""
+    if type(table) is not dict or len(table) < _LARGE:
+        return table
+    parts: list[dict[K, V]] = [{} for _ in range(_SHARDS)]
+    for key, value in table.items():
+        parts[hash(key) % _SHARDS][key] = value
+    return cast(dict[K, V], _Shards(parts))
+
+
+class ShardedStore(Store[K, V]):
+    """Replay has no use for this: it would pay on every request, and minds no pause."""
+
+    def split_if_large(self) -> None:
+        self._items = split_if_large(self._items)
