@@ -23,6 +23,10 @@ USUAL = [
     b'If-None-Match: "1"',
     b"Cache-Control: no-cache",
     b"X-Forwarded-Host: other",
+    b"x-forwarded-for: 192.0.2.1 ",
+    b"X-Forwarded-Proto: https ",
+    b"X_Forwarded_Proto: http",
+    b"Forwarded: for=192.0.2.2;proto=https",
     b"Empty: ",
     b"TE: trailers",
     b"Via: 1.1 other",
@@ -61,10 +65,11 @@ def generate(random, oddness, odd=ODD, intact=0):
     return data
 
 
-async def test_whatever_it_accepts_the_parser_reads_alike():
-    config = Config(origin="127.0.0.1:1")
+@pytest.mark.parametrize("trusted", [[], ["::1"], ["192.0.2.9"]])
+async def test_whatever_it_accepts_the_parser_reads_alike(trusted):
+    config = Config(origin="127.0.0.1:1", trusted_proxies=trusted)
     random, kinds, reader = Random(1), Counter(), QuickReader(config)
-    for _ in range(20_000):
+    for _ in range(10_000):
         data = generate(random, 0.5, [*ODD, *FRAMING])
         quick = reader.read(data, "::1", False)
         # Nothing of an earlier request may linger.
@@ -76,12 +81,13 @@ async def test_whatever_it_accepts_the_parser_reads_alike():
             assert (quick.target, full.keeps_alive, full.has_body) == (full.target, True, False)
             expected = full.headers.end_to_end()
             if isinstance(quick, PlainGet):
-                expected, _ = vouched_for(expected, "::1", is_trusted=False)
+                expected, partition = vouched_for(expected, "::1", "::1" in trusted)
+                assert quick.partition == partition
             headers = quick if isinstance(quick, PlainGet) else quick.headers.end_to_end()
             assert (headers.lines, headers.fields) == (expected.lines, expected.fields)
             assert set(headers.names) == set(expected.fields)
     assert len(kinds) == 3
-    assert min(kinds.values()) > 1000
+    assert min(kinds.values()) > 500
 
 
 def handler(seen):
@@ -91,14 +97,17 @@ def handler(seen):
     return Reply(echo + bytes(40_000 * (seen.target == "/big")), cc, {"ETag": '"1"', **vary})
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 async def test_streams_split_anywhere_get_the_same_responses_and_counters(
     start_proxy, origin, seed
 ):
     origin.handler = handler
 
     async def transcript(has_fast_path):
-        proxy, random, heard = await start_proxy(cache={"cost": "bytes"}), Random(seed), []
+        proxy = await start_proxy(
+            cache={"cost": "bytes"}, trusted_proxies=["127.0.0.1"] * (seed % 2)
+        )
+        random, heard = Random(seed), []
         proxy.service.body.frontend.has_fast_path = has_fast_path
         for _ in range(40):
             client = await proxy.connect()

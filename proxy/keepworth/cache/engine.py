@@ -46,7 +46,14 @@ class Engine:
         return "lru" if self.context.catalog.has_lost_policy else self.config.cache.policy.name
 
     def plain_hit(
-        self, host: bytes, target: bytes, headers: Headers, secure: bool, client: str, now: float
+        self,
+        host: bytes,
+        target: bytes,
+        headers: Headers,
+        secure: bool,
+        partition: bytes,
+        client: str,
+        now: float,
     ) -> Entry | None:
         """`answer_now` and `finish` in one, for a GET that a fresh entry answers as it is stored.
 
@@ -54,7 +61,7 @@ class Engine:
         entry with `answers.hit_lines`, and records the duration.
         """
         context = self.context
-        _, _, key, bypass = context.router.locate(host, target, headers, secure, b"")
+        _, _, key, bypass = context.router.locate(host, target, headers, secure, partition)
         entry = context.catalog.find_whole(key, headers)
         if entry is None or now >= entry.expires or len(entry.body) > PIECE:
             return None

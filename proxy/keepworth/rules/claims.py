@@ -20,11 +20,14 @@ def claims_in(fields: Fields) -> list[bytes]:
     return _FORWARDING.findall(b"\n".join(fields))
 
 
+def keyed_claims(claims: Iterable[bytes]) -> list[bytes]:
+    return [name for name in sorted(claims) if name not in _ABOUT_THE_CLIENT]
+
+
 def partition_by(claims: Iterable[bytes], fields: Fields) -> bytes:
     """The part of a key that these claims make. The client's address is left out."""
     keyed = [
         (name, _CLIENT_PARAMETER.sub(b"", fields[name]) if name == b"forwarded" else fields[name])
-        for name in sorted(claims)
-        if name not in _ABOUT_THE_CLIENT
+        for name in keyed_claims(claims)
     ]
     return blake2b(repr(keyed).encode(), digest_size=16).hexdigest().encode() if keyed else b""

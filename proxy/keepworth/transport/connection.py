@@ -2,14 +2,13 @@
 
 import asyncio
 import logging
-import re
-from time import perf_counter
 from typing import TYPE_CHECKING
 
 from keepworth.cache.answers import hit_lines
 from keepworth.cache.messages import Fetch, ProxyError, Request, Response, drop_frames
+from keepworth.transport.batch import SMALL_BODY, take_turns
 from keepworth.transport.channel import Channel, Inbox
-from keepworth.transport.parsing import BLANK_LINE, Head, RequestParser, bad_request
+from keepworth.transport.parsing import BLANK_LINE, Head, RequestParser, check_unfinished_head
 from keepworth.transport.quick import PlainGet
 from keepworth.transport.tunnel import Tunnel
 from keepworth.transport.upload import Upload
@@ -24,8 +23,6 @@ _LINGER_SECONDS = 2.0
 _HALF_CLOSE_SECONDS = 1.0
 # Pipelined requests answered before other connections get a turn.
 _BURST = 64
-_SMALL_BODY = 16 * 1024
-_NOT_HTTP = re.compile(rb"\A[^!-~]|\n\n|[^\r]\n")
 
 _KEEP = b"Via: 1.1 keepworth\r\n\r\n"
 _KEEP_HTTP10 = b"Connection: keep-alive\r\n" + _KEEP
@@ -38,7 +35,7 @@ class Connection(Channel):
         self._frontend = frontend
         self._parser: RequestParser | None = None
         self._buffer = b""
-        self._held: tuple[bytes, ...] = ()
+        self.held: tuple[bytes, ...] = ()
         self._searched = 0
         self._task: asyncio.Task[None] | None = None
         self._response: Response | None = None
@@ -79,7 +76,7 @@ class Connection(Channel):
             if self._task is None and not self._buffer and self._frontend.has_fast_path:
                 self._buffer, self._is_waiting, batch = data, True, self._frontend.batch
                 if not batch:
-                    self.loop.call_soon(self._take_turns, batch)
+                    self.loop.call_soon(take_turns, batch, self._frontend.engine.context)
                 return batch.append(self)
             if self._parser is not None and self._parser.wants_body:
                 data = self._parser.feed_body(data)
@@ -136,32 +133,8 @@ class Connection(Channel):
             self._advance()
         return is_waiting
 
-    def _take_turns(self, batch: list["Connection"]) -> None:
-        """Answer all that arrived in one turn of the loop, and only then send the answers.
-
-        Each system call empties the processor's caches, so this is much cheaper than alternating.
-        """
-        connections, context = dict.fromkeys(batch), self._frontend.engine.context
-        batch.clear()
-        began, now, plain_hits = perf_counter(), context.clock(), 0
-        for each in connections:
-            try:
-                plain_hits += each._take_turn(now)
-            except Exception:
-                log.exception("a request failed")
-                each.reset()
-        context.accounting.request_durations.observe(perf_counter() - began, plain_hits)
-        for each in connections:
-            pieces, each._held = each._held, ()
-            if not pieces or each.transport.is_closing():
-                continue
-            if len(pieces[-1]) <= _SMALL_BODY:
-                each.transport.write(b"".join(pieces))
-            else:
-                each.transport.writelines(pieces)
-
-    def _take_turn(self, now: float) -> bool:
-        """Returns whether it was a plain hit."""
+    def take_turn(self, now: float) -> bool:
+        """Returns whether it was a plain hit. An answer that is ready may be left in `held`."""
         frontend, client, is_secure = self._frontend, self.client, self.is_secure
         self._is_waiting = False
         is_busy = self._task or self.is_congested or self._is_mid_head or self._has_eof
@@ -178,10 +151,12 @@ class Connection(Channel):
             entry = (
                 None
                 if self._is_last
-                else frontend.engine.plain_hit(read.host, read.target, read, is_secure, client, now)
+                else frontend.engine.plain_hit(
+                    read.host, read.target, read, is_secure, read.partition, client, now
+                )
             )
             if entry is not None:
-                self._held = entry.head, hit_lines(entry, now), _KEEP, entry.body
+                self.held = entry.head, hit_lines(entry, now), _KEEP, entry.body
                 self.set_deadline(frontend.config.timeouts.idle)
                 return True
             read = read.as_head()
@@ -215,12 +190,7 @@ class Connection(Channel):
             return None
         end = buffer.find(BLANK_LINE, self._searched, most)
         if end < 0:
-            if _NOT_HTTP.search(buffer, self._searched, most):
-                raise bad_request("This is not plain HTTP with CRLF line ends.")
-            if len(buffer) >= most:
-                status = 431 if b"\n" in buffer[:most] else 414
-                message = "The request's head is larger than limits.header_bytes."
-                raise ProxyError(status, "head-too-large", message)
+            check_unfinished_head(buffer, self._searched, most)
             self._searched = max(len(buffer) - 3, 0)
             return None
         self._searched, self._is_mid_head = 0, False
@@ -263,7 +233,7 @@ class Connection(Channel):
         if response is not None and isinstance(response.body, bytes):
             body = response.body
             if may_hold and not self._is_last:
-                self._held = response.head, _KEEP, body
+                self.held = response.head, _KEEP, body
             else:
                 self._write_whole(head, response, body)
             frontend.engine.finish(request, response, len(body))
@@ -330,7 +300,7 @@ class Connection(Channel):
 
     def _write_whole(self, head: Head, response: Response, body: bytes) -> None:
         start = response.head + self._ending(head)
-        if len(body) <= _SMALL_BODY:
+        if len(body) <= SMALL_BODY:
             self.write(start + body)
         elif not self.transport.is_closing():
             self.transport.writelines((start, body))

@@ -73,7 +73,15 @@ class Frontend:
         """Raises ProxyError for a request that goes no further."""
         headers = head.headers
         if isinstance(headers, PlainGet):
-            return Request(head.method, headers.host, head.target, headers, is_secure, client)
+            return Request(
+                head.method,
+                headers.host,
+                head.target,
+                headers,
+                is_secure,
+                client,
+                partition=headers.partition,
+            )
         if self.pseudonym in head.headers.fields.get(b"via", b""):
             raise ProxyError(508, "loop", "The request has come back to this proxy.")
         if self._doorman is not None:

@@ -15,6 +15,7 @@ from keepworth.config.schema import Limits
 from keepworth.rules.headers import TOKEN, Headers, tokens, whole_number
 
 BLANK_LINE = b"\r\n\r\n"
+_NOT_HTTP = re.compile(rb"\A[^!-~]|\n\n|[^\r]\n")
 
 _REQUEST_LINE = re.compile(rb"(%b) ([\x21-\x7e\x80-\xff]++) HTTP/(\d)\.(\d)\r\n" % TOKEN)
 
@@ -31,6 +32,16 @@ class Head:
 
 def bad_request(message: str) -> ProxyError:
     return ProxyError(400, "bad-request", message)
+
+
+def check_unfinished_head(buffer: bytes, searched: int, most: int) -> None:
+    """Raises ProxyError if no further bytes could make a head of it."""
+    if _NOT_HTTP.search(buffer, searched, most):
+        raise bad_request("This is not plain HTTP with CRLF line ends.")
+    if len(buffer) >= most:
+        status = 431 if b"\n" in buffer[:most] else 414
+        message = "The request's head is larger than limits.header_bytes."
+        raise ProxyError(status, "head-too-large", message)
 
 
 class RequestParser:

@@ -5,14 +5,16 @@ Whatever it accepts, the full parser would read the same way. It leaves all else
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache, partial
 from types import SimpleNamespace
 
 import httptools
 
 from keepworth.config.schema import Config
-from keepworth.rules.claims import claims_in
+from keepworth.rules.claims import claims_in, keyed_claims, partition_by
 from keepworth.rules.headers import HOP_BY_HOP, Fields, Headers, Line
 from keepworth.rules.urls import normal_host
+from keepworth.transport.forwarding import disbelieved, is_among
 from keepworth.transport.parsing import BLANK_LINE, Head
 
 _START = re.compile(rb"GET ([\x21-\x7e]++) HTTP/1\.1\r\n").match
@@ -23,6 +25,7 @@ _FOR_THE_PARSER = frozenset(
     ).split()
 )
 _FOR_THE_FRONTEND = HOP_BY_HOP | {b"expect", b"via"}
+_CHAIN = b"x-forwarded-for"
 _SLASH = ord("/")
 _MOST_SHAPES, _LONGEST_SHAPE = 1024, 1024
 
@@ -35,28 +38,44 @@ def _values(found: Fields) -> Iterable[bytes]:
 
 
 class _Shape:
-    """What follows from a sequence of header names."""
+    """What follows from a sequence of header names, by their lower-case forms."""
 
-    __slots__ = ("host", "is_plain", "lower", "names")
+    __slots__ = ("chain", "dropped", "host", "is_plain", "keyed", "lower", "names", "trusted")
 
-    def __init__(self, names: _Names, fields: Fields) -> None:
-        self.is_plain = _FOR_THE_FRONTEND.isdisjoint(fields) and not claims_in(fields)
-        self.lower = (*fields, b"x-forwarded-for")
+    def __init__(self, as_sent: Fields, is_trusted: bool, has_trusted: bool) -> None:
+        claims = claims_in(as_sent)
+        dropped = disbelieved(claims, is_trusted)
+        self.is_plain = _FOR_THE_FRONTEND.isdisjoint(as_sent)
+        self.host = as_sent[b"host"]
+        self.chain = as_sent.get(_CHAIN) if is_trusted else None
+        self.dropped = [as_sent[name] for name in dropped]
+        self.keyed = [as_sent[name] for name in keyed_claims({*claims} - dropped)]
+        self.lower = (*(name for name in as_sent if name not in {*dropped, _CHAIN}), _CHAIN)
         self.names = frozenset(self.lower)
-        self.host = names[self.lower.index(b"host")]
+        # The same names from a trusted proxy, if that could make a difference.
+        self.trusted = _Shape(as_sent, True, False) if claims and has_trusted else None
+
+
+@lru_cache(maxsize=64)
+def _partition(*names_then_values: bytes) -> bytes:
+    half = len(names_then_values) // 2
+    names, values = names_then_values[:half], names_then_values[half:]
+    fields = dict(zip(map(bytes.lower, names), map(bytes.rstrip, values), strict=True))
+    return partition_by(fields, fields)
 
 
 class PlainGet(Headers):
-    """A GET for a path, whose headers need nothing dropped and have X-Forwarded-For added.
+    """A GET for a path, with its headers and partition as `vouched_for` gives them.
 
     Most hits need only the headers' names, so the rest is made when it is asked for.
     """
 
-    __slots__ = ("_as_sent", "_fields", "_shape", "host", "target")
+    __slots__ = ("_as_sent", "_fields", "_shape", "host", "partition", "target")
 
     def __init__(self, host: bytes, target: bytes, as_sent: Fields, shape: _Shape) -> None:
         self.host = host
         self.target = target
+        self.partition = b""
         self.names = shape.names
         self._as_sent = as_sent
         self._shape = shape
@@ -82,6 +101,8 @@ class QuickReader:
     def __init__(self, config: Config) -> None:
         self._most_bytes, self._most_lines = config.limits.header_bytes, config.limits.header_count
         self._may_be_plain = config.forward is None
+        self._has_trusted = bool(config.trusted_proxies)
+        self._is_trusted = lru_cache(1024)(partial(is_among, networks=config.trusted_proxies))
         self._found: dict[bytes, bytes] = {}
         # Clients of one kind send the same names, so each sequence is checked once.
         self._shapes: dict[_Names, _Shape] = {}
@@ -111,6 +132,8 @@ class QuickReader:
             return None
         target, host = start[1], normal_host(found[shape.host], is_secure)
         if shape.is_plain and self._may_be_plain and host is not None and target[0] == _SLASH:
+            if shape.dropped:
+                return self._with_claims(host, target, shape, client)
             found[b"X-Forwarded-For"] = client.encode()
             return PlainGet(host, target, found.copy(), shape)
         return Head(
@@ -122,18 +145,32 @@ class QuickReader:
             False,
         )
 
+    def _with_claims(self, host: bytes, target: bytes, shape: _Shape, client: str) -> PlainGet:
+        found, chain = self._found.copy(), client.encode()
+        if shape.trusted is not None and self._is_trusted(client):
+            shape = shape.trusted
+        for name in shape.dropped:
+            del found[name]
+        if shape.chain is not None:
+            chain = b"%b, %b" % (found.pop(shape.chain).rstrip(), chain)
+        found[b"X-Forwarded-For"] = chain
+        read = PlainGet(host, target, found, shape)
+        if shape.keyed:
+            read.partition = _partition(*shape.keyed, *map(found.__getitem__, shape.keyed))
+        return read
+
     def _renew_parser(self) -> None:
         """After anything unusual, the old one may be in the middle of a message."""
         callbacks = SimpleNamespace(on_header=self._found.setdefault)
         self._feed = httptools.HttpRequestParser(callbacks).feed_data
 
     def _learn(self, names: _Names) -> _Shape | None:
-        fields = dict.fromkeys(map(bytes.lower, names), b"")
+        fields = dict(zip(map(bytes.lower, names), names, strict=True))
         if len(fields) < len(names) or b"host" not in fields:
             return None
         if not _FOR_THE_PARSER.isdisjoint(fields):
             return None
-        shape = _Shape(names, fields)
+        shape = _Shape(fields, False, self._has_trusted)
         if sum(map(len, names)) <= _LONGEST_SHAPE and len(names) <= 40:
             if len(self._shapes) >= _MOST_SHAPES:
                 self._shapes.clear()
