@@ -8,6 +8,7 @@ from typing import Literal
 
 NEVER = -inf
 
+_NO_KEY = object()
 _WAYS = 8
 _PACK = Struct("q").pack
 _EMPTY = _PACK(-1)  # hash() never returns -1
@@ -116,7 +117,7 @@ class References:
     def keep(self, key: Hashable, score: float) -> None:
         """Remember the score of a key that is no longer stored."""
         if key == self._latest_key:
-            self._latest_key = self
+            self._latest_key = _NO_KEY
         if self._history is not None:
             self._history.put(key, score)
 

@@ -5,6 +5,7 @@ kind, reuses are counted by age, and keys still waiting count as censored. A key
 the most hits per unit of time that keeping it could earn, over any horizon. Time is in requests.
 """
 
+import weakref
 from array import array
 from bisect import bisect
 from collections import Counter
@@ -108,7 +109,8 @@ class ReuseModel:
         """Take one short step of the refit that is `due`, and return whether it is finished."""
         if self._fitting is None:
             self._decay = -1 / max(_LEAST_HALF_LIFE, _HALF_LIFE_PER_OBJECT * objects)
-            self._fitting = self._fit()
+            # Weakly, or a model dropped in mid-fit would wait for the cycle collector.
+            self._fitting = ReuseModel._fit(weakref.proxy(self))
         if next(self._fitting, True):
             self._fitting = None
             interval = min(max(self.requests // 8, _LEAST_INTERVAL), _MOST_INTERVAL)

@@ -54,7 +54,7 @@ class Auto(Policy):
         self._by_expiry = Heap()
         self._objects = 0
         # Most misses are stored straight away, so the latest one stays out of the history.
-        self._latest_key: Hashable = self
+        self._latest_key: Hashable = None
         self._latest: _Known | None = None
         self._considered: Item | None = None
         self._renewed_share = 0.49
@@ -103,7 +103,7 @@ class Auto(Policy):
         elif is_renewal:
             self._renewed_share += _RENEWAL_SMOOTHING * (1 - self._renewed_share)
         if known is self._latest:
-            self._latest_key, self._latest = self, None
+            self._latest = None
         self._considered = None
         self._objects += 1
         item._newer = ends = self._lanes[known.band + known.kind].ends

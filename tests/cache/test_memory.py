@@ -2,6 +2,8 @@
 
 import asyncio
 import gc
+import socket
+import struct
 import tracemalloc
 from collections import Counter
 
@@ -96,6 +98,8 @@ async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clo
     def handler(seen):
         if seen.target == "/broken":
             return b"nonsense\r\n\r\n"
+        if seen.target == "/hangup":
+            raise Hangup
         if seen.target.startswith("/cut"):
             return Reply(cut_short(), "max-age=60" if seen.target == "/cut" else "private")
         if seen.target == "/chat":
@@ -119,10 +123,22 @@ async def test_requests_leave_nothing_for_the_cycle_collector(proxy, origin, clo
         upload = await proxy.raw(b"PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nx")
         upload.writer.write_eof()
         await upload.reader.read()
+        begun = proxy.context.accounting.requests["miss"]
+        upload = await proxy.raw(b"PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nx")
+        await asyncio.sleep(0.05)
+        linger = socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+        upload.writer.get_extra_info("socket").setsockopt(*linger)
+        upload.writer.transport.abort()
+        await until(lambda: proxy.context.accounting.requests["miss"] > begun)
         chat = await proxy.begin("/chat", {"Connection": "Upgrade", "Upgrade": "chat"})
         await chat.reader.readuntil(b"\r\n\r\n")
         chat.writer.close()
         await until(lambda: proxy.context.accounting.requests["tunnel"])
+        await proxy.get("/own")
+        await proxy.get("/hangup")
+        await origin.stop()
+        clock.advance(100)
+        assert [(await proxy.get(each)).status for each in ("/small", "/new")] == [200, 502]
         await proxy.settle()
         gc.collect()
         left = Counter(f"{type(each).__module__}.{type(each).__name__}" for each in gc.garbage)

@@ -1,6 +1,8 @@
 """What every policy owes the Store."""
 
+import gc
 import tracemalloc
+import weakref
 from math import inf
 from random import Random
 
@@ -134,3 +136,25 @@ def test_memory_stops_growing(spec, traffic):
         tracemalloc.stop()
     # One leaked float a request would come to 144 kB.
     assert growth < 40_000
+
+
+@pytest.mark.parametrize("spec", policy_names())
+def test_a_replaced_policy_is_freed_without_the_cycle_collector(spec):
+    """A serving process freezes long-lived objects, and would keep its history for good."""
+
+    class Value:
+        pass
+
+    store, random, values = Store(100, spec, history_bytes=2**14), Random(0), weakref.WeakSet()
+    gc.disable()
+    try:
+        for now in range(1000):
+            if not store.request(key := random.randrange(300), now):
+                values.add(value := Value())
+                store.put(key, value, 1, 1 + key, now, now + 500)
+        old, value = weakref.ref(store.policy), None
+        store.replace_policy("lru")
+        store.resize(0)
+        assert (old(), len(values)) == (None, 0)
+    finally:
+        gc.enable()

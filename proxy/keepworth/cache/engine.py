@@ -119,11 +119,12 @@ class Engine:
         saved = self.context.accounting.served(request, response, sent)
         entry = response.entry
         if entry is not None:
-            if response.result != "miss":
+            is_miss = response.result == "miss"
+            if not is_miss:
                 entry.hits = hits = entry.hits + 1
                 if not hits & hits - 1:
                     self._note_popular(entry)
-            if entry.mark != self.comparison.unsampled or request.found:
+            if is_miss or entry.mark != self.comparison.unsampled or request.found:
                 self.comparison.finished(request, response, entry, sent)
         if self.observer is not None:
             self.observer(request, response, sent, saved)
@@ -144,13 +145,14 @@ class Engine:
         context.router = Router(config)
         context.largest_object = config.cache.largest_object
         self._apply_limits()
+        shadows = self.comparison.shadows
         if config.cache != old.cache:
-            shadows = self.comparison.shadows
             self._compare()
-            shadows.retire(self.comparison.shadows)
         if bear_on_entries(config) != bear_on_entries(old):
             await review_entries(context, old_router)
         await self._resize(config.cache.memory - self._history_bytes)
+        if shadows is not self.comparison.shadows:
+            await shadows.release()
 
     async def close(self) -> None:
         trips = self.context.flights.trips

@@ -184,4 +184,6 @@ def _added(these: list[Estimate], those: list[Estimate]) -> list[Estimate]:
     return [
         Estimate(a.policy, a.scale, plus(a.saved, b.saved), plus(a.totals, b.totals))
         for a, b in zip(these, those, strict=False)
+        # During a reload, workers may have different shadows.
+        if (a.policy, a.scale) == (b.policy, b.scale)
     ]

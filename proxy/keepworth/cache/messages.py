@@ -37,7 +37,10 @@ class ProxyError(Exception):
 def drop_frames(error: BaseException) -> None:
     """Of an error that has been dealt with. It is often kept by an object that those frames refer
     to, and such a cycle could hold a body until the process is idle."""
-    error.__traceback__ = error.__context__ = None
+    cause = error.__cause__ or error.__context__
+    error.__traceback__ = error.__context__ = error.__cause__ = None
+    if cause is not None:
+        drop_frames(cause)
 
 
 class OriginError(ProxyError):

@@ -4,8 +4,8 @@ Large objects are sampled more often and shrunk to make up for it, so that none 
 scaled cache.
 """
 
+import asyncio
 import logging
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -26,9 +26,9 @@ _THINNING, _STEPS = 1.25, 200
 # Requests, bytes, seconds and cost.
 Amounts = tuple[float, float, float, float]
 # In the real cache: a fresh copy served; there was none; an expired one served, was confirmed by
-# the
-# origin, or was replaced.
+# the origin, or was replaced.
 Result = Literal["hit", "miss", "stale", "renewed", "replaced"]
+MISSES = ("miss", "replaced")
 
 
 class Copy(NamedTuple):
@@ -61,12 +61,12 @@ class Misses:
     """How many the sample has seen, and the amounts that they stand for in all the traffic."""
 
     seen: int = 0
-    amounts: list[float] = field(default_factory=lambda: [0.0] * 4)
+    amounts: Amounts = (0, 0, 0, 0)
 
     def add(self, amounts: Amounts, weight: float) -> None:
         self.seen += 1
-        for index, amount in enumerate(amounts):
-            self.amounts[index] += amount * weight
+        (a, b, c, d), (e, f, g, h) = self.amounts, amounts
+        self.amounts = a + e * weight, b + f * weight, c + g * weight, d + h * weight
 
 
 @dataclass(slots=True)
@@ -116,8 +116,8 @@ class Sample:
             self.shadows.append(Shadow(policy, scale, store))
         self.requests = self._fetches = 0
         self.real_misses = Misses()
-        # Done a little at a time, so that they never hold up requests.
-        self._chores: deque[Iterator[None]] = deque()
+        # Done a little at a time, so that it never holds up requests.
+        self._thinning: Iterator[None] | None = None
 
     def wants(self, code: int, size: int) -> bool:
         """An object that is not in the sample never will be."""
@@ -135,7 +135,7 @@ class Sample:
 
     def fetch(self, seen: Seen) -> None:
         code, now, result, amounts, copy, is_purged_since = seen
-        weight, is_real_miss = self._weight(copy.size), result in ("miss", "replaced")
+        weight, is_real_miss = self._weight(copy.size), result in MISSES
         if is_real_miss:
             self.real_misses.add(amounts, weight)
         for shadow in self.shadows:
@@ -157,11 +157,11 @@ class Sample:
             if is_miss:
                 shadow.misses.add(amounts, weight)
         self._fetches += 1
-        if self._chores:
-            if len(list(islice(self._chores[0], _STEPS))) < _STEPS:
-                self._chores.popleft()
+        if self._thinning is not None:
+            if len(list(islice(self._thinning, _STEPS))) < _STEPS:
+                self._thinning = None
         elif not self._fetches % 8 and self._objects() > self._most_objects:
-            self._chores.append(self._thin(now))
+            self._thinning = self._thin(now)
 
     def holds(self, code: int) -> bool:
         return all(code in shadow.store for shadow in self.shadows)
@@ -170,8 +170,14 @@ class Sample:
         for shadow in self.shadows:
             shadow.store.pop(code, None)
 
-    def retire(self, successor: "Sample") -> None:
-        successor._chores += [*self._chores, *(_empty(each.store) for each in self.shadows)]
+    async def release(self) -> None:
+        """A policy's items refer to each other, so they would not be freed with their store."""
+        self._thinning = None
+        for shadow in self.shadows:
+            for number, code in enumerate(list(shadow.store)):
+                shadow.store.pop(code, None)
+                if not number % _STEPS:
+                    await asyncio.sleep(0)
 
     def _objects(self) -> int:
         return sum(len(each.store) for each in self.shadows)
@@ -203,13 +209,6 @@ class Sample:
                 store.popitem()
                 yield
             store.resize(capacity)
-
-
-def _empty(store: _Store) -> Iterator[None]:
-    """A policy's items refer to each other, so they would not be freed with the store."""
-    for code in list(store):
-        store.pop(code, None)
-        yield
 
 
 def _log_failure(error: PolicyError) -> None:

@@ -8,8 +8,9 @@ the real cache, since a policy that learns does a little worse on a sample.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import mul, sub
 
-from keepworth.cache.sample import Amounts, Budget, Sample
+from keepworth.cache.sample import Amounts, Budget, Misses, Sample
 from keepworth.config.fields import PolicyChoice
 from keepworth.config.schema import Cache
 
@@ -17,7 +18,7 @@ _SCALES = (0.5, 2, 4)
 _LRU = PolicyChoice("lru")
 _SHARE_OF_MEMORY, _LEAST_MEMORY = 0.04, 3 * 2**20
 # tests/cache/test_shadows.py holds these true.
-_BYTES_PER_LRU_OBJECT, _BYTES_PER_OBJECT, _BYTES_PER_SHADOW = 700, 860, 100_000
+_BYTES_PER_LRU_OBJECT, _BYTES_PER_OBJECT, _BYTES_PER_SHADOW = 720, 760, 100_000
 _LEAST_REQUESTS, _LEAST_SAMPLED_MISSES = 100, 1000
 
 
@@ -40,6 +41,8 @@ class Shadows:
         self._policy = settings.policy
         memory = int(max(settings.memory * _SHARE_OF_MEMORY, _LEAST_MEMORY))
         self.samples: list[Sample] = []
+        # Of all the keys that a sample could have drawn.
+        self.real_misses = Misses()
         if not settings.shadows:
             return
         if settings.policy != _LRU:
@@ -76,10 +79,20 @@ class Shadows:
             if sample is self.samples[-1]:
                 base, shadows = shadows[0].misses, shadows[1:]
             for shadow in shadows:
-                rows = zip(saved, base.amounts, shadow.misses.amounts, totals, strict=True)
-                a, b, c, d = (min(max(real + more - own, 0), top) for real, more, own, top in rows)
+                gains = map(
+                    mul, map(sub, base.amounts, shadow.misses.amounts), self._corrections(sample)
+                )
+                rows = zip(saved, gains, totals, strict=True)
+                a, b, c, d = (min(max(real + gain, 0), top) for real, gain, top in rows)
                 yield Estimate(str(shadow.policy), shadow.scale, (a, b, c, d), totals)
 
-    def retire(self, successor: "Shadows") -> None:
-        for sample in self.samples if successor.samples else ():
-            sample.retire(successor.samples[-1])
+    async def release(self) -> None:
+        for sample in self.samples:
+            await sample.release()
+
+    def _corrections(self, sample: Sample) -> list[float]:
+        """A sample with more than its share of the real misses overstates a difference as much."""
+        if sample.real_misses.seen < _LEAST_SAMPLED_MISSES:
+            return [1.0] * 4
+        pairs = zip(self.real_misses.amounts, sample.real_misses.amounts, strict=True)
+        return [min(max(true / found, 0.5), 2) if found else 1.0 for true, found in pairs]

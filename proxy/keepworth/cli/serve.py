@@ -8,6 +8,7 @@ import click
 
 from keepworth import process
 from keepworth.cli.common import BadInput
+from keepworth.collector import short_pauses
 from keepworth.config.document import ConfigError
 from keepworth.config.loading import Sources
 from keepworth.config.values import Address, format_size
@@ -64,7 +65,7 @@ async def _serve(sources: Sources) -> None:
         try:
             body = service.body
             requests = body.requests if isinstance(body, Node) else int
-            with process.short_pauses(requests), tight_heap():
+            with short_pauses(requests), tight_heap():
                 while await hung_up.wait():
                     hung_up.clear()
                     with suppress(ConfigError):

@@ -283,7 +283,8 @@ class Exchange:
         self._release = self._parser = connection.exchange = None
         if self._uploading is not None:
             self._uploading.cancel()
-            self._is_reusable = False
+            # The task will keep its traceback, which leads back here.
+            self._uploading, self._is_reusable = None, False
         if not self._is_reusable and connection.raw is None:
             connection.transport.abort()
         if release is not None:

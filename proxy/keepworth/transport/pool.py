@@ -5,7 +5,7 @@ import logging
 import ssl
 from time import perf_counter
 
-from keepworth.cache.messages import OriginError, OriginResponse, Request
+from keepworth.cache.messages import OriginError, OriginResponse, Request, drop_frames
 from keepworth.config.schema import Limits
 from keepworth.config.values import Origin
 from keepworth.transport.dialing import Dial, unreachable
@@ -48,6 +48,7 @@ class Pool:
                     # The origin may have closed an idle connection just as it was taken.
                     if exchange.has_heard or error.status == 504 or not may_repeat:
                         raise
+                    drop_frames(error)
                 await self._take_slot(request)
             began = perf_counter()
             connection = await self._connect(request)

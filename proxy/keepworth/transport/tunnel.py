@@ -13,6 +13,10 @@ from keepworth.transport.gateway import address_of
 class _FarEnd(Channel):
     """Also the empty body of the answer to CONNECT, so that it closes with that answer."""
 
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.raw = Inbox(self)
+
     async def read(self) -> bytes:
         return b""
 
@@ -20,7 +24,6 @@ class _FarEnd(Channel):
 async def open_tunnel(request: Request, dial: Dial) -> OriginResponse:
     timeouts, began = request.route.timeouts, perf_counter()
     far = _FarEnd(timeouts.send)
-    far.raw = Inbox(far)
     try:
         async with asyncio.timeout(timeouts.connect):
             sock = await dial(address_of(request.host, secure=True))

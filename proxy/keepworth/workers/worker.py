@@ -12,6 +12,7 @@ from keepworth import process
 from keepworth.cache.figures import Figures
 from keepworth.cache.orders import Order
 from keepworth.cache.purge import Counts, Outcome, purge_here
+from keepworth.collector import short_pauses
 from keepworth.config.schema import Config
 from keepworth.config.values import Address
 from keepworth.heap import tight_heap
@@ -39,7 +40,7 @@ class Worker:
         await self._node.open(self._stack)
         self._started.set()
         await self._node.accept(self._stack, [socket.socket(fileno=each) for each in descriptors])
-        self._stack.enter_context(process.short_pauses(self._node.requests))
+        self._stack.enter_context(short_pauses(self._node.requests))
         self._stack.enter_context(tight_heap())
 
     async def stop(self) -> None:

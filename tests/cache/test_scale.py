@@ -1,0 +1,89 @@
+"""What keeps a large cache from pausing must not change what it holds."""
+
+import asyncio
+import gc
+import weakref
+from itertools import count
+
+import pytest
+
+from keepworth import collector
+from keepworth.cache import shards
+from keepworth.cache.figures import figures_of
+from keepworth.cache.orders import Order, everything
+from keepworth.cache.purge import purge
+from keepworth_simulator import workloads
+from tests.support import direct
+from tests.support.proxy import until
+
+
+async def test_split_tables_behave_as_whole_ones(monkeypatch):
+    async def outcome():
+        engine, results = direct.engine_with(memory="1MB", policy="lru"), []
+        catalog = engine.context.catalog
+        for key in workloads.zipf(1500, 0.7, 4000):
+            answered = [(b"Cache-Tag", b"t%d" % (key // 2)), *[(b"Vary", b"Accept")] * (key % 2)]
+            results.append((await direct.get(engine, b"/%d" % key, answered=answered)).result)
+        results.append((await purge(engine.context, [Order("tag", b"t0")])).purged)
+        held = {key: entry.size for key, entry in catalog.store.items()}
+        assert len(held) == len(catalog.store)
+        await engine.reconfigure(direct.engine_with(memory="0.5MB").config)
+        assert 0.4e6 < catalog.store.currsize < 0.5e6
+        await purge(engine.context, [everything()])
+        tables = catalog.store._items, catalog._siblings, catalog._tagged
+        assert (catalog.policy_failures, *map(len, tables)) == (0, 0, 0, 0)
+        return (results, held), {type(each) for each in tables}
+
+    whole, kinds = await outcome()
+    assert kinds == {dict}
+    monkeypatch.setattr(shards, "_LARGE", 50)
+    assert await outcome() == (whole, {shards._Shards})
+
+
+async def test_the_most_valuable_are_found_among_many_and_again_after_a_purge():
+    engine = direct.engine_with()
+    for seconds in (1, 0.001):
+        for key in [*range(1000)] * 2:
+            await direct.get(engine, b"/%d" % key, seconds=seconds * (1 + key * 7 % 1000))
+        best = figures_of(engine).stats()["most_valuable"][:3]
+        assert [int(each["url"].rpartition("/")[2]) * 7 % 1000 for each in best] == [999, 998, 997]
+        await purge(engine.context, [everything()])
+        assert figures_of(engine).stats()["most_valuable"] == []
+
+
+class Knot:
+    def __init__(self):
+        self.itself = self
+
+
+@pytest.fixture
+def hasty_collector(monkeypatch):
+    for name, value in {"_TICK_SECONDS": 0.001, "_LONG_SECONDS": -1, "_IDLE_TICKS": 5}.items():
+        monkeypatch.setattr(collector, name, value)
+    yield
+    gc.unfreeze()
+
+
+async def test_objects_that_replace_others_are_frozen_too(hasty_collector):
+    stored = [[] for _ in range(50_000)]
+    with collector.short_pauses(count().__next__):
+        for index in range(len(stored)):
+            stored[index] = []
+        assert len(gc.get_objects()) > 50_000
+        await asyncio.sleep(0.02)
+        assert len(gc.get_objects()) < 1000
+
+
+async def test_frozen_cycles_are_freed_when_idle_if_cycles_are_common(hasty_collector, monkeypatch):
+    monkeypatch.setattr(collector, "_CYCLES_BEFORE_THAW", 500)
+    requests = 0
+    with collector.short_pauses(lambda: requests):
+        knot = Knot()
+        gc.collect()
+        is_alive, knot = weakref.ref(knot), None
+        await asyncio.sleep(0.05)
+        assert is_alive()
+        for _ in range(500):
+            Knot()
+        requests += 1
+        await until(lambda: not is_alive())
