@@ -52,15 +52,20 @@ class Accounting:
             self.read_origin_seconds += seconds
             self.read_origin_cost += cost
 
-    def served_whole_hit(self, entry: Entry) -> None:
-        """As `served` would count it, but for its duration."""
-        sent = len(entry.body)
-        self.requests["hit"] += 1
+    def served_whole_hits(self, entries: list[Entry], duration: float) -> None:
+        """As `served` would count each."""
+        sent, seconds, cost = 0, 0.0, 0.0
+        for entry in entries:
+            sent += len(entry.body)
+            seconds += entry.seconds
+            cost += entry.cost
+        self.requests["hit"] += len(entries)
         self.bytes["hit"] += sent
-        self.read_requests += 1
+        self.read_requests += len(entries)
         self.read_bytes += sent
-        self.saved_seconds += entry.seconds
-        self.saved_cost += entry.cost
+        self.saved_seconds += seconds
+        self.saved_cost += cost
+        self.request_durations.observe(duration, len(entries))
 
     def served(self, request: Request, response: Response, sent: int) -> float:
         """Count a finished request, and return the seconds that the cache saved it."""

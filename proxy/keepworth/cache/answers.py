@@ -40,7 +40,7 @@ def age_line(entry: Entry, now: float) -> bytes:
 
 
 def hit_lines(entry: Entry, now: float) -> bytes:
-    return _hit_lines(int(now - entry.born), int(entry.expires - entry.born))
+    return _hit_lines(floor(now - entry.born), floor(entry.expires - entry.born))
 
 
 @lru_cache(maxsize=4096)

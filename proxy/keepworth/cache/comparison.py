@@ -66,15 +66,15 @@ class Comparison:
         code, seen = hash(entry.key), None
         samples = self._by_mark.get(entry.mark)
         for sample in self._mark(entry) if samples is None else samples:
+            if sample.has_thinned and not sample.wants(code, entry.size):
+                self._mark(entry)
+                continue
             if sample is self._dear and result == "hit" and self._is_too_busy(sample, code):
                 continue
             if sample.request(code, now) and result == "hit":
                 continue
             seen = seen or self._seen(entry, result, sent, now)
-            if sample.wants(code, seen.copy.size):
-                sample.fetch(seen)
-            else:
-                self._mark(entry)
+            sample.fetch(seen)
 
     def _seen(self, entry: Entry, result: Result, sent: int, now: float) -> Seen:
         # A shadow's copy expires with the real one, which may have been old on arrival.

@@ -58,7 +58,7 @@ class Engine:
         """`answer_now` and `finish` in one, for a GET that a fresh entry answers as it is stored.
 
         It spares the usual request the making of a Request and a Response. The caller sends the
-        entry with `answers.hit_lines`, and records the duration.
+        entry with `answers.hit_lines`, and passes it to `Accounting.served_whole_hits`.
         """
         context = self.context
         _, _, key, bypass = context.router.locate(host, target, headers, secure, partition)
@@ -68,7 +68,6 @@ class Engine:
         if bypass is not None or not _PARTICULAR.isdisjoint(headers.names):
             return None
         context.catalog.store.request(entry.key, now)
-        context.accounting.served_whole_hit(entry)
         entry.hits = hits = entry.hits + 1
         if not hits & hits - 1:
             self._note_popular(entry)

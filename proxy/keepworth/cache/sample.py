@@ -115,6 +115,7 @@ class Sample:
             )
             self.shadows.append(Shadow(policy, scale, store))
         self.requests = self._fetches = 0
+        self.has_thinned = False
         self.real_misses = Misses()
         # Done a little at a time, so that it never holds up requests.
         self._thinning: Iterator[None] | None = None
@@ -195,6 +196,7 @@ class Sample:
     def _thin(self, now: float) -> Iterator[None]:
         """Sample fewer keys. What the policies hold and have learned stays."""
         self.one_in *= _THINNING
+        self.has_thinned = True
         for shadow in self.shadows:
             store = shadow.store
             for code in list(store):

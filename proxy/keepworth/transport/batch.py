@@ -7,10 +7,8 @@ import logging
 from time import perf_counter
 from typing import TYPE_CHECKING
 
-from keepworth.cache.context import Context
-
 if TYPE_CHECKING:
-    from keepworth.transport.connection import Connection
+    from keepworth.transport.frontend import Frontend
 
 log = logging.getLogger("keepworth")
 
@@ -18,17 +16,21 @@ log = logging.getLogger("keepworth")
 SMALL_BODY = 16 * 1024
 
 
-def take_turns(batch: list["Connection"], context: Context) -> None:
-    connections = dict.fromkeys(batch)
-    batch.clear()
-    began, now, plain_hits = perf_counter(), context.clock(), 0
+def take_turns(frontend: "Frontend") -> None:
+    connections, context = dict.fromkeys(frontend.batch), frontend.engine.context
+    frontend.batch.clear()
+    began, now, hits = perf_counter(), context.clock(), []
+    idle = frontend.config.timeouts.idle
     for each in connections:
         try:
-            plain_hits += each.take_turn(now)
+            if (entry := each.take_turn(now)) is not None:
+                hits.append(entry)
+                each.set_deadline(idle)
         except Exception:
             log.exception("a request failed")
             each.reset()
-    context.accounting.request_durations.observe(perf_counter() - began, plain_hits)
+    if hits:
+        context.accounting.served_whole_hits(hits, perf_counter() - began)
     for each in connections:
         pieces, each.held = each.held, ()
         if not pieces or each.transport.is_closing():

@@ -5,6 +5,7 @@ import logging
 from typing import TYPE_CHECKING
 
 from keepworth.cache.answers import hit_lines
+from keepworth.cache.entry import Entry
 from keepworth.cache.messages import Fetch, ProxyError, Request, Response, drop_frames
 from keepworth.transport.batch import SMALL_BODY, take_turns
 from keepworth.transport.channel import Channel, Inbox
@@ -76,7 +77,7 @@ class Connection(Channel):
             if self._task is None and not self._buffer and self._frontend.has_fast_path:
                 self._buffer, self._is_waiting, batch = data, True, self._frontend.batch
                 if not batch:
-                    self.loop.call_soon(take_turns, batch, self._frontend.engine.context)
+                    self.loop.call_soon(take_turns, self._frontend)
                 return batch.append(self)
             if self._parser is not None and self._parser.wants_body:
                 data = self._parser.feed_body(data)
@@ -133,35 +134,32 @@ class Connection(Channel):
             self._advance()
         return is_waiting
 
-    def take_turn(self, now: float) -> bool:
-        """Returns whether it was a plain hit. An answer that is ready may be left in `held`."""
+    def take_turn(self, now: float) -> Entry | None:
+        """Returns the entry of a plain hit. An answer that is ready may be left in `held`."""
         frontend, client, is_secure = self._frontend, self.client, self.is_secure
         self._is_waiting = False
-        is_busy = self._task or self.is_congested or self._is_mid_head or self._has_eof
-        read = (
-            None
-            if is_busy or self.is_lost
-            else frontend.quick.read(self._buffer, client, is_secure)
-        )
-        if read is None:
+        if (
+            self._task
+            or self.is_congested
+            or self._is_mid_head
+            or self._has_eof
+            or self.is_lost
+            or (read := frontend.quick.read(self._buffer, client, is_secure)) is None
+        ):
             self._advance()
-            return False
+            return None
         self._buffer = b""
         if isinstance(read, PlainGet):
-            entry = (
-                None
-                if self._is_last
-                else frontend.engine.plain_hit(
+            if not self._is_last and (
+                entry := frontend.engine.plain_hit(
                     read.host, read.target, read, is_secure, read.partition, client, now
                 )
-            )
-            if entry is not None:
+            ):
                 self.held = entry.head, hit_lines(entry, now), _KEEP, entry.body
-                self.set_deadline(frontend.config.timeouts.idle)
-                return True
+                return entry
             read = read.as_head()
         self._begin(read, may_hold=True)
-        return False
+        return None
 
     def _advance(self) -> None:
         most = self._frontend.config.limits.header_bytes
