@@ -36,7 +36,7 @@ end
 """
 
 
-def browser_headers(count: int = 997) -> list[str]:
+def browser_headers(count: int = 997, is_balanced: bool = False) -> list[str]:
     random, heads = Random(0), []
     for _ in range(count):
         lines = [
@@ -49,6 +49,11 @@ def browser_headers(count: int = 997) -> list[str]:
             "Accept-Encoding: gzip, deflate, br, zstd",
             f"Accept-Language: {random.choice(['en-US,en;q=0.9', 'de,en;q=0.7', 'ja'])}",
         ]
+        if is_balanced:
+            lines += [
+                f"X-Forwarded-For: 192.0.2.{random.randrange(256)}",
+                "X-Forwarded-Proto: https",
+            ]
         heads.append("|".join(lines) + "||")
     return heads
 
@@ -70,7 +75,7 @@ def drive(
         files = {
             "script": _SCRIPT,
             "paths": "\n".join(paths),
-            "heads": "\n".join(browser_headers()),
+            "heads": "\n".join(browser_headers(is_balanced=server.is_balanced)),
         }
         for name, text in files.items():
             Path(folder, name).write_text(text)

@@ -60,7 +60,9 @@ shutdown_lifetime 0 seconds
 
 def program(name: str) -> str:
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
-    return path or sys.exit(f"{name} is missing: apt-get install nginx-light varnish squid wrk")
+    return path or sys.exit(
+        f"{name} is missing: apt-get install nginx-light varnish squid wrk valgrind"
+    )
 
 
 def free_port() -> int:
@@ -71,6 +73,8 @@ def free_port() -> int:
 class Server:
     def __init__(self, pid: int, port: int) -> None:
         self.pid, self.port, self.url = pid, port, f"http://127.0.0.1:{port}"
+        # Whether its clients send what a load balancer would add.
+        self.is_balanced = False
 
     def cpu_seconds(self) -> float:
         """Of the process and all its descendants, in user and system mode."""
@@ -107,7 +111,7 @@ def started(command: list, port: int, cores: set[int], **environment: str):
         preexec_fn=lambda: os.sched_setaffinity(0, cores),
     )
     try:
-        deadline = time.monotonic() + 30
+        deadline = time.monotonic() + 120
         while True:
             with socket.socket() as probe:
                 if probe.connect_ex(("127.0.0.1", port)) == 0:
@@ -141,7 +145,14 @@ def origin(*sizes: int):
 
 @contextmanager
 def proxy(
-    name: str, origin_port: int, memory: int, *, lock: str = "off", cores=None, **settings: str
+    name: str,
+    origin_port: int,
+    memory: int,
+    *,
+    lock: str = "off",
+    cores=None,
+    wrapper=(),
+    **settings: str,
 ):
     """`settings` are keepworth's variables. Without them it has its defaults, less the access
     log."""
@@ -189,8 +200,9 @@ def proxy(
             f"KEEPWORTH_{key.upper()}": value.format(folder=folder)
             for key, value in settings.items()
         }
-        with started(command, port, cores or {PROXY_CORE}, **variables) as server:
+        with started([*wrapper, *command], port, cores or {PROXY_CORE}, **variables) as server:
             server.admin = f"http://127.0.0.1:{settings['admin']}"
+            server.is_balanced = "trusted_proxies" in settings
             yield server
 
 

@@ -39,8 +39,6 @@ def errors(trace: Trace, memory: int) -> tuple[list[float], list[float]]:
         for key, size, seconds, now, is_hit in zip(*rows, strict=True):
             code, result = hash(b"%d %d" % (salt, key)), "hit" if is_hit else "miss"
             amounts, copy = (1, size, seconds, seconds), Copy(inf, size, seconds)
-            if not is_hit:
-                shadows.real_misses.add(amounts, 1)
             for sample in shadows.samples:
                 if sample.wants(code, size):
                     sample.request(code, now)

@@ -26,10 +26,8 @@ WORKLOADS = {
 EXTRA_ROWS = {
     "1 KiB hits": {
         "keepworth, access log on": {"access_log": "{folder}/log"},
-        "keepworth, shadows off": {"cache_shadows": "off"},
-        "keepworth, `luv`": {"policy": "luv"},
+        "keepworth, behind a load balancer": {"trusted_proxies": "127.0.0.1"},
     },
-    "Zipf mix": {"keepworth, shadows off": {"cache_shadows": "off"}},
 }
 
 

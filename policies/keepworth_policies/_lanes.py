@@ -37,6 +37,10 @@ class Lane:
         self.ends = ends = Item(None, 1, 1, inf)
         ends._older = ends._newer = ends
 
+    def __del__(self) -> None:
+        # Or `ends` would wait for the cycle collector.
+        self.ends._older = self.ends._newer = None
+
     def __iter__(self) -> Iterator[Item]:
         item = self.ends
         while (item := item._newer) is not self.ends:
@@ -108,7 +112,7 @@ class Lanes(dict[int, Lane]):
         while self._advanced:
             lane = self._advanced.pop()
             first = lane.ends._newer
-            if first is lane.ends or first is None or first.state.last != lane.last:
+            if first is lane.ends or first.state.last != lane.last:
                 self._review(lane)
         timers, reviews = self._by_due, _MOST_REVIEWS
         while self._unreviewed and reviews:
@@ -128,11 +132,10 @@ class Lanes(dict[int, Lane]):
         lane.stamp = stamp = next(self._stamps)
         first = lane.ends._newer
         if first is lane.ends:
-            # Opened, so that it is freed without the cycle collector.
             lane.due = inf
-            lane.ends._older = lane.ends._newer = None
-            del self[lane.code]
-        elif first is not None:
+            if self.get(lane.code) is lane:
+                del self[lane.code]
+        else:
             worth, due = self._outlook(first, self._floor)
             lane.last = 0 if worth > self._floor else first.state.last
             heappush(self._by_worth, (worth, stamp, lane))

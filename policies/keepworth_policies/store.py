@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Hashable, ItemsView, Iterator, ValuesView
 from math import inf
 from random import Random
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import cachetools
 
@@ -275,8 +275,8 @@ class Store(cachetools.Cache[K, V]):
         policy = type(self._chosen).__name__
         return f"Store({policy}, maxsize={self._capacity}, currsize={self._used})"
 
-    def __copy__(self) -> "Store[K, V]":
-        raise TypeError("a Store cannot be copied: its policy serves one Store only")
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Store cannot be copied or pickled: its policy serves one Store only")
 
     def get(self, key: K, default: Any = None) -> Any:
         try:

@@ -40,6 +40,16 @@ async def test_split_tables_behave_as_whole_ones(monkeypatch):
     assert await outcome() == (whole, {shards._Shards})
 
 
+def test_a_new_policy_learns_of_a_split_stores_keys_oldest_first():
+    store = shards.ShardedStore(30_000, "lru")
+    for number in range(30_000):
+        store.put(b"%d" % number, True, 1, 1, 0)
+        store.split_if_large()
+    store.replace_policy("lru")
+    store.resize(10_000)
+    assert min(map(int, store)) > 10_000
+
+
 async def test_the_most_valuable_are_found_among_many_and_again_after_a_purge():
     engine = direct.engine_with()
     for seconds in (1, 0.001):
@@ -48,7 +58,6 @@ async def test_the_most_valuable_are_found_among_many_and_again_after_a_purge():
         best = figures_of(engine).stats()["most_valuable"][:3]
         assert [int(each["url"].rpartition("/")[2]) * 7 % 1000 for each in best] == [999, 998, 997]
         await purge(engine.context, [everything()])
-        assert figures_of(engine).stats()["most_valuable"] == []
 
 
 class Knot:

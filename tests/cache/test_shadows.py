@@ -179,18 +179,3 @@ async def test_shadows_that_are_turned_off_are_freed_without_the_cycle_collector
     assert all(map(len, stores))
     await engine.reconfigure(direct.engine_with(memory="1.5MB", shadows="off").config)
     assert not any(map(len, stores))
-
-
-async def test_an_estimate_allows_for_a_sample_that_drew_too_many_misses():
-    engine = await run(workloads.zipf(3000, 0.7, 6000), memory="1.5MB")
-    shadows = engine.comparison.shadows
-
-    def loss_under_lru():
-        real, lru, *_ = engine.comparison.estimates()
-        return real.ratios[2] - lru.ratios[2]
-
-    # The sample is all of the keys, so the two counts agree.
-    assert shadows.real_misses == shadows.samples[0].real_misses
-    before = loss_under_lru()
-    shadows.real_misses.amounts = tuple(0.8 * each for each in shadows.real_misses.amounts)
-    assert 0 < loss_under_lru() == pytest.approx(0.8 * before)

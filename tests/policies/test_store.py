@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import cachetools
 import pytest
 
@@ -107,3 +110,9 @@ def test_a_new_policy_takes_over_everything_stored():
         store.request("absent", 0)
     store.resize(1000)
     assert set(store) == set(range(1, 2000, 2))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, pickle.dumps])
+def test_a_store_refuses_to_be_duplicated(duplicate):
+    with pytest.raises(TypeError, match="cannot be copied or pickled"):
+        duplicate(Store(10))

@@ -9,7 +9,7 @@ from keepworth.cache.accounting import FROM_CACHE
 from keepworth.cache.context import Context
 from keepworth.cache.entry import Entry
 from keepworth.cache.messages import Request, Response
-from keepworth.cache.sample import MISSES, Amounts, Copy, Misses, Result, Sample, Seen
+from keepworth.cache.sample import Amounts, Copy, Misses, Result, Sample, Seen
 from keepworth.cache.shadows import Estimate, Shadows
 from keepworth.config.schema import Cache
 from keepworth.rules.reuse import demands_own_fetch
@@ -51,16 +51,15 @@ class Comparison:
         if request.found and response.result in FROM_CACHE:
             self._from_tiers.add((1, sent, entry.seconds, entry.cost), 1)
             result = "miss"
-        if entry.file is not None or not self.shadows.samples:
+        if entry.mark == self.unsampled or entry.file is not None:
             return
         # No cache would have spared a client that insists, or that the entry is not for.
         if response.reason in ("request", "miss") or (
             result == "miss" and demands_own_fetch(request.route.directives(request.headers.fields))
         ):
             return
-        if result in MISSES and entry.seconds:
-            self.shadows.real_misses.add((1, sent, entry.seconds, entry.cost), 1)
-        self.observe(entry, result, sent, self._context.clock())
+        if self._by_mark.get(entry.mark) or self._mark(entry):
+            self.observe(entry, result, sent, self._context.clock())
 
     def observe(self, entry: Entry, result: Result, sent: int, now: float) -> None:
         code, seen = hash(entry.key), None

@@ -118,12 +118,11 @@ class Engine:
         saved = self.context.accounting.served(request, response, sent)
         entry = response.entry
         if entry is not None:
-            is_miss = response.result == "miss"
-            if not is_miss:
+            if response.result != "miss":
                 entry.hits = hits = entry.hits + 1
                 if not hits & hits - 1:
                     self._note_popular(entry)
-            if is_miss or entry.mark != self.comparison.unsampled or request.found:
+            if entry.mark != self.comparison.unsampled or request.found:
                 self.comparison.finished(request, response, entry, sent)
         if self.observer is not None:
             self.observer(request, response, sent, saved)

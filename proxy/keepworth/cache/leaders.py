@@ -1,11 +1,13 @@
 """The stored responses that have saved most, found without looking through them all."""
 
+from collections.abc import Iterator
+from heapq import nlargest
+from itertools import islice
+
 from keepworth.cache.entry import Entry
 from keepworth_policies import Store
 
-_KEPT, _MOST = 32, 128
-# Leaders get evicted and purged, so the bar is set again after it has stopped this many.
-_MOST_TURNED_AWAY = 1024
+_KEPT, _MOST = 32, 512
 
 
 class Leaders:
@@ -13,25 +15,23 @@ class Leaders:
 
     def __init__(self, store: Store[bytes, Entry]) -> None:
         self._store = store
-        self._keys: set[bytes] = set()
-        self._bar = 0.0
-        self._turned_away = 0
+        # What each had saved when it was last looked at.
+        self._saved: dict[bytes, float] = {}
 
     def offer(self, entry: Entry) -> None:
-        if _saved(entry) > self._bar or not self._bar:
-            self._keys.add(entry.key)
-        else:
-            self._turned_away += 1
-        if len(self._keys) > _MOST or self._turned_away > _MOST_TURNED_AWAY:
-            kept = self.best(_KEPT)
-            self._keys, self._turned_away = {each.key for each in kept}, 0
-            self._bar = _saved(kept[-1]) if len(kept) == _KEPT else 0.0
+        self._saved[entry.key] = _saved(entry)
+        if len(self._saved) > _MOST:
+            # The first were kept last time, and may since have risen, or been replaced.
+            first = list(islice(self._saved, _KEPT))
+            self._saved |= {each.key: _saved(each) for each in self._stored(first)}
+            ranked = sorted(self._saved, key=self._saved.__getitem__, reverse=True)
+            self._saved = {each.key: _saved(each) for each in islice(self._stored(ranked), _KEPT)}
 
     def best(self, count: int) -> list[Entry]:
-        entries = [entry for key in list(self._keys) if (entry := self._store.peek(key))]
-        if len(entries) < _KEPT:
-            self._bar = 0.0
-        return sorted(entries, key=_saved, reverse=True)[:count]
+        return nlargest(count, self._stored(list(self._saved)), key=_saved)
+
+    def _stored(self, keys: list[bytes]) -> Iterator[Entry]:
+        return filter(None, map(self._store.peek, keys))
 
 
 def _saved(entry: Entry) -> float:

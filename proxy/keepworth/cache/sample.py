@@ -28,7 +28,6 @@ Amounts = tuple[float, float, float, float]
 # In the real cache: a fresh copy served; there was none; an expired one served, was confirmed by
 # the origin, or was replaced.
 Result = Literal["hit", "miss", "stale", "renewed", "replaced"]
-MISSES = ("miss", "replaced")
 
 
 class Copy(NamedTuple):
@@ -122,7 +121,8 @@ class Sample:
 
     def wants(self, code: int, size: int) -> bool:
         """An object that is not in the sample never will be."""
-        return code % _DRAWS * self._weight(size) < _DRAWS
+        draw = code % _DRAWS
+        return draw * self.one_in < _DRAWS or draw * self._large_size < _DRAWS * size
 
     def request(self, code: int, now: float) -> bool:
         """Whether all have a fresh copy. Unless they and the real cache do, `fetch` must follow."""
@@ -136,7 +136,7 @@ class Sample:
 
     def fetch(self, seen: Seen) -> None:
         code, now, result, amounts, copy, is_purged_since = seen
-        weight, is_real_miss = self._weight(copy.size), result in MISSES
+        weight, is_real_miss = self._weight(copy.size), result in ("miss", "replaced")
         if is_real_miss:
             self.real_misses.add(amounts, weight)
         for shadow in self.shadows:

@@ -4,13 +4,15 @@ An estimate is the real figure plus a difference in misses on the sample, which 
 sample's luck. LRU differs most from the real cache and costs least, so it has a dense sample to
 itself, and is set against the real cache's misses. The rest are set against a shadow that copies
 the real cache, since a policy that learns does a little worse on a sample.
+
+The difference is not scaled by the sample's share of all misses: one slow URL that always misses
+would then multiply it.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from operator import mul, sub
 
-from keepworth.cache.sample import Amounts, Budget, Misses, Sample
+from keepworth.cache.sample import Amounts, Budget, Sample
 from keepworth.config.fields import PolicyChoice
 from keepworth.config.schema import Cache
 
@@ -41,20 +43,18 @@ class Shadows:
         self._policy = settings.policy
         memory = int(max(settings.memory * _SHARE_OF_MEMORY, _LEAST_MEMORY))
         self.samples: list[Sample] = []
-        # Of all the keys that a sample could have drawn.
-        self.real_misses = Misses()
         if not settings.shadows:
             return
         if settings.policy != _LRU:
-            budget = Budget(4, memory // 3 // _BYTES_PER_LRU_OBJECT, 0)
+            budget = Budget(8, memory // 5 // _BYTES_PER_LRU_OBJECT, 0)
             self.samples.append(Sample([(_LRU, 1.0)], capacity, history_bytes, budget, clock))
         others = dict.fromkeys(
             each for each in settings.shadows if each not in (_LRU, self._policy)
         )
         entrants = [(self._policy, scale) for scale in (1.0, *_SCALES)]
         entrants += [(each, 1.0) for each in others]
-        objects = (memory // 2 - _BYTES_PER_SHADOW * len(entrants)) // _BYTES_PER_OBJECT
-        budget = Budget(32, objects, memory // 6)
+        objects = (memory * 2 // 3 - _BYTES_PER_SHADOW * len(entrants)) // _BYTES_PER_OBJECT
+        budget = Budget(40, objects, memory // 8)
         self.samples.append(Sample(entrants, capacity, history_bytes, budget, clock))
 
     @property
@@ -79,20 +79,10 @@ class Shadows:
             if sample is self.samples[-1]:
                 base, shadows = shadows[0].misses, shadows[1:]
             for shadow in shadows:
-                gains = map(
-                    mul, map(sub, base.amounts, shadow.misses.amounts), self._corrections(sample)
-                )
-                rows = zip(saved, gains, totals, strict=True)
-                a, b, c, d = (min(max(real + gain, 0), top) for real, gain, top in rows)
+                rows = zip(saved, base.amounts, shadow.misses.amounts, totals, strict=True)
+                a, b, c, d = (min(max(real + more - own, 0), top) for real, more, own, top in rows)
                 yield Estimate(str(shadow.policy), shadow.scale, (a, b, c, d), totals)
 
     async def release(self) -> None:
         for sample in self.samples:
             await sample.release()
-
-    def _corrections(self, sample: Sample) -> list[float]:
-        """A sample with more than its share of the real misses overstates a difference as much."""
-        if sample.real_misses.seen < _LEAST_SAMPLED_MISSES:
-            return [1.0] * 4
-        pairs = zip(self.real_misses.amounts, sample.real_misses.amounts, strict=True)
-        return [min(max(true / found, 0.5), 2) if found else 1.0 for true, found in pairs]

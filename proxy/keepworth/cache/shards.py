@@ -5,7 +5,9 @@ a million, that holds up every request for tens of milliseconds.
 """
 
 from collections.abc import Hashable, Iterator, MutableMapping
-from itertools import chain
+from functools import partial
+from itertools import chain, zip_longest
+from operator import is_not
 from typing import Any, TypeVar, cast
 
 from keepworth_policies import Store
@@ -15,6 +17,7 @@ V = TypeVar("V")
 
 _LARGE = 2**14
 _SHARDS = 127
+_GAP: Any = object()
 
 
 class _Shards(MutableMapping[K, V]):
@@ -46,14 +49,16 @@ class _Shards(MutableMapping[K, V]):
         self._length -= 1
 
     def __iter__(self) -> Iterator[K]:
-        return chain.from_iterable(self._parts)
+        """By turns, which is close to the order of insertion, since each part keeps its own."""
+        turns = zip_longest(*self._parts, fillvalue=_GAP)
+        return filter(partial(is_not, _GAP), chain.from_iterable(turns))
 
     def __len__(self) -> int:
         return self._length
 
 
 def split_if_large(table: dict[K, V]) -> dict[K, V]:
-    """The table to use from now on. Once split, it no longer keeps its keys in order."""
+    """The table to use from now on. Once split, its keys are only roughly in order."""
     if type(table) is not dict or len(table) < _LARGE:
         return table
     parts: list[dict[K, V]] = [{} for _ in range(_SHARDS)]
