@@ -14,7 +14,7 @@ from keepworth_simulator.logs.reading import read_trace
 from keepworth_simulator.replay import Room, replay
 from keepworth_simulator.trace import LATENCY, REQUESTS, Trace
 
-POLICIES = ("lru", "luv")
+POLICIES = ("lru", "luv", "auto")
 
 
 def rate(trace: Trace, policy: str, rounds: int) -> float:

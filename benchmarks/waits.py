@@ -5,6 +5,7 @@ log-normal around 40 ms, with a tenth over 145 ms; uniform ones are all 60 ms.
 """
 
 import asyncio
+from collections import Counter
 from contextlib import ExitStack
 from math import log
 from random import Random
@@ -25,8 +26,11 @@ async def measure(label: str, spread: float, median: float) -> None:
     sizes = [min(int(random.lognormvariate(log(15_000), 1)), 2 * rig.MIB) for _ in range(OBJECTS)]
     delays = [min(random.lognormvariate(log(median), spread), 2) for _ in range(OBJECTS)]
 
+    fetches = Counter()
+
     async def answer(request: web.BaseRequest) -> web.Response:
         key = int(request.path[1:])
+        fetches[request.headers["X-Counted"]] += 1
         await asyncio.sleep(delays[key])
         return web.Response(body=bytes(sizes[key]), headers={"Cache-Control": "max-age=3600"})
 
@@ -39,14 +43,15 @@ async def measure(label: str, spread: float, median: float) -> None:
     async def client(session: aiohttp.ClientSession, servers: dict) -> None:
         for number, key in keys:
             for name, server in servers.items():
-                began = perf_counter()
+                is_counted, began = number >= REQUESTS // 3, perf_counter()
+                headers = {"X-Counted": name if is_counted else "no"}
                 try:
-                    async with session.get(f"{server.url}/{key}") as response:
+                    async with session.get(f"{server.url}/{key}", headers=headers) as response:
                         assert len(await response.read()) == sizes[key], response.status
                 except (AssertionError, aiohttp.ClientError) as error:
                     error.add_note(f"through {name}, at request {number}")
                     raise
-                if number >= REQUESTS // 3:
+                if is_counted:
                     waits[name].append(perf_counter() - began)
 
     with ExitStack() as stack:
@@ -57,11 +62,15 @@ async def measure(label: str, spread: float, median: float) -> None:
         async with aiohttp.ClientSession() as session:
             await asyncio.gather(*(client(session, servers) for _ in range(CLIENTS)))
     await runner.cleanup()
-    own, *others = (fmean(each) * 1000 for each in waits.values())
-    rig.row(label, *(f"{each:.1f} ms" for each in (own, *others)), f"{own / min(others) - 1:+.0%}")
+    own, *others = map(fmean, waits.values())
+    cells = [
+        f"{fmean(each) * 1000:.1f} ms ({1 - fetches[name] / len(each):.0%})"
+        for name, each in waits.items()
+    ]
+    rig.row(label, *cells, f"{own / min(others) - 1:+.0%}")
 
 
 if __name__ == "__main__":
-    rig.heading("Mean wait", "Delays", "keepworth", *rig.PEERS, "Against the best")
+    rig.heading("Mean wait (hit ratio)", "Delays", "keepworth", *rig.PEERS, "Against the best")
     asyncio.run(measure("Unequal", 1, 0.04))
     asyncio.run(measure("Uniform", 0, 0.06))

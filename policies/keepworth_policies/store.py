@@ -278,6 +278,8 @@ class Store(cachetools.Cache[K, V]):
     def __reduce__(self) -> NoReturn:
         raise TypeError("a Store cannot be copied or pickled: its policy serves one Store only")
 
+    __copy__ = __reduce__
+
     def get(self, key: K, default: Any = None) -> Any:
         try:
             return self[key]
