@@ -56,6 +56,14 @@ visible_hostname localhost
 dns_nameservers 127.0.0.1
 shutdown_lifetime 0 seconds
 """
+_SQUID_FILES = """
+cache_mem 0 bytes
+cache_replacement_policy {policy}
+cache_dir ufs {folder}/cache {size} 4 4
+cache_swap_low 98
+cache_swap_high 99
+"""
+_SQUID_POLICIES = {"LRU": "lru", "GDSF": "heap GDSF"}
 
 
 def program(name: str) -> str:
@@ -130,6 +138,20 @@ def _nginx(folder: Path, body: str) -> list:
     return [program("nginx"), "-c", folder / "nginx.conf"]
 
 
+def _squid(values: dict, policy: str) -> list:
+    """Given a policy, it stores in files: its memory cache drops even popular objects whenever
+    concurrent fetches overfill it."""
+    path, text = values["folder"] / "squid.conf", _SQUID.format(**values)
+    if policy:
+        text += _SQUID_FILES.format(
+            policy=_SQUID_POLICIES[policy], folder=values["folder"], size=values["memory"] // MIB
+        )
+    path.write_text(text)
+    command = [program("squid"), "-N", "-n", f"bench{values['port']}", "-f", path]
+    subprocess.run([*command, "-z"], check=True, capture_output=True)
+    return command
+
+
 @contextmanager
 def origin(*sizes: int):
     port = free_port()
@@ -180,9 +202,8 @@ def proxy(
                 "-s",
                 f"malloc,{memory}",
             ]
-        elif name == "Squid":
-            (folder / "squid.conf").write_text(_SQUID.format(**values))
-            command = [program("squid"), "-N", "-n", f"bench{port}", "-f", folder / "squid.conf"]
+        elif name.startswith("Squid"):
+            command = _squid(values, name.partition(", ")[2])
         else:
             command = [
                 sys.executable,

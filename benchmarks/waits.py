@@ -19,6 +19,7 @@ from aiohttp import web
 from keepworth_simulator import workloads
 
 OBJECTS, REQUESTS, CLIENTS, MEMORY = 20_000, 60_000, 32, 32 * rig.MIB
+ENTRANTS = "keepworth", "nginx", "Varnish", "Squid, LRU", "Squid, GDSF"
 
 
 async def measure(label: str, spread: float, median: float) -> None:
@@ -38,7 +39,7 @@ async def measure(label: str, spread: float, median: float) -> None:
     await runner.setup()
     await web.TCPSite(runner, "127.0.0.1", 0).start()
     keys = enumerate(workloads.zipf(OBJECTS, 0.8, REQUESTS))
-    waits = {name: [] for name in ("keepworth", *rig.PEERS)}
+    waits = {name: [] for name in ENTRANTS}
 
     async def client(session: aiohttp.ClientSession, servers: dict) -> None:
         for number, key in keys:
@@ -67,10 +68,12 @@ async def measure(label: str, spread: float, median: float) -> None:
         f"{fmean(each) * 1000:.1f} ms ({1 - fetches[name] / len(each):.0%})"
         for name, each in waits.items()
     ]
-    rig.row(label, *cells, f"{own / min(others) - 1:+.0%}")
+    rig.row(label, *cells, *(f"{own / best - 1:+.0%}" for best in (min(others[:-1]), others[-1])))
 
 
 if __name__ == "__main__":
-    rig.heading("Mean wait (hit ratio)", "Delays", "keepworth", *rig.PEERS, "Against the best")
+    rig.heading(
+        "Mean wait (hit ratio)", "Delays", *ENTRANTS, "Against the best LRU", "Against GDSF"
+    )
     asyncio.run(measure("Unequal", 1, 0.04))
     asyncio.run(measure("Uniform", 0, 0.06))
