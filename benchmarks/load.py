@@ -93,10 +93,12 @@ def drive(
             preexec_fn=lambda: os.sched_setaffinity(0, {OTHER_CORE}),
         ).stdout
     result = json.loads(output.splitlines()[-1])
-    if result["errors"]:
-        raise SystemExit(f"wrk met errors:\n{output}")
+    # Squid now and then answers nothing for a second. The median of the rounds allows for that.
+    server.silent_rounds += not result["requests"]
+    if result["errors"] or server.silent_rounds > 5:
+        raise SystemExit(f"wrk met errors or silence from {server.name}:\n{output}")
     server.position = position + result["requests"]
-    return result | {"cpu": (server.cpu_seconds() - before) / result["requests"] * 1e6}
+    return result | {"cpu": (server.cpu_seconds() - before) / max(result["requests"], 1) * 1e6}
 
 
 def warm(

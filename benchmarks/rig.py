@@ -81,6 +81,8 @@ def free_port() -> int:
 class Server:
     def __init__(self, pid: int, port: int) -> None:
         self.pid, self.port, self.url = pid, port, f"http://127.0.0.1:{port}"
+        self.name = "the origin"
+        self.silent_rounds = 0
         # Whether its clients send what a load balancer would add.
         self.is_balanced = False
 
@@ -223,6 +225,7 @@ def proxy(
         }
         with started([*wrapper, *command], port, cores or {PROXY_CORE}, **variables) as server:
             server.admin = f"http://127.0.0.1:{settings['admin']}"
+            server.name = name
             server.is_balanced = "trusted_proxies" in settings
             yield server
 
