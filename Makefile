@@ -20,7 +20,7 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: install
+bench: .venv/.installed-dev
 	for each in speed scale memory waits workers; do $(BIN)/python benchmarks/$$each.py || exit; done
 
 papers: install
