@@ -141,8 +141,8 @@ def _nginx(folder: Path, body: str) -> list:
 
 
 def _squid(values: dict, policy: str) -> list:
-    """Given a policy, it stores in files: its memory cache drops even popular objects whenever
-    concurrent fetches overfill it."""
+    """Given a policy, it stores in files: its memory cache alone has a far lower hit ratio under
+    concurrent fetches."""
     path, text = values["folder"] / "squid.conf", _SQUID.format(**values)
     if policy:
         text += _SQUID_FILES.format(

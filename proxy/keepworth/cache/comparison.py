@@ -63,8 +63,7 @@ class Comparison:
 
     def observe(self, entry: Entry, result: Result, sent: int, now: float) -> None:
         code, seen = hash(entry.key), None
-        samples = self._by_mark.get(entry.mark)
-        for sample in self._mark(entry) if samples is None else samples:
+        for sample in self._by_mark.get(entry.mark) or self._mark(entry):
             if sample.has_thinned and not sample.wants(code, entry.size):
                 self._mark(entry)
                 continue

@@ -50,7 +50,8 @@ class _Shape:
         self.chain = as_sent.get(_CHAIN) if is_trusted else None
         self.dropped = [as_sent[name] for name in dropped]
         self.keyed = [as_sent[name] for name in keyed_claims({*claims} - dropped)]
-        self.lower = (*(name for name in as_sent if name not in {*dropped, _CHAIN}), _CHAIN)
+        kept = (name for name in as_sent if name not in dropped and name != _CHAIN)
+        self.lower = (*kept, _CHAIN)
         self.names = frozenset(self.lower)
         # The same names from a trusted proxy, if that could make a difference.
         self.trusted = _Shape(as_sent, True, False) if claims and has_trusted else None
