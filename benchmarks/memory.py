@@ -1,12 +1,10 @@
 """How far resident memory grows: python benchmarks/memory.py"""
 
 import http.client
-import json
 import resource
 import socket
 import threading
 import time
-import urllib.request
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from random import Random
@@ -36,7 +34,7 @@ def measuring(label: str, origin_port: int, connections: int = 0, memory: int = 
         before, at_start = resident_when_empty(), server.resident()
         yield server, sockets
         grown = server.resident("VmHWM") - before
-        stored = json.load(urllib.request.urlopen(f"{server.admin}/stats"))["cache_bytes"]
+        stored = server.stats()["cache_bytes"]
         beyond = grown - stored - (at_start - before)
         each = f"{beyond / connections / KIB:.0f} KiB" if connections else ""
         rig.row(

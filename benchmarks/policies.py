@@ -5,6 +5,7 @@ Without, it sets `auto` against the best of all the others on each generator.
 """
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from keepworth_policies.registry import policy_names
@@ -21,16 +22,21 @@ def row(*cells) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def on_traces(paths: list[str]) -> None:
-    row("Trace", "Cost", "Memory", *(f"`{name}`" for name in ON_TRACES))
+def trace_rows(paths: list[str]) -> Iterator[tuple[list[str], Experiment, int]]:
+    """The labels, the experiment and the memory, for each trace, cost and size."""
     for path in paths:
-        trace = read_trace([path]).trace
+        trace, name = read_trace([path]).trace, Path(path).name.partition(".")[0]
         for price in (*[LATENCY] * bool(trace.latencies), REQUESTS, BYTES):
             for part in (1000, 100, 10):
-                runs = [(name, trace.unique_bytes // part) for name in ON_TRACES]
-                saves = [each.saves for each in Experiment(trace, price).run_all(runs)]
-                cells = [f"**{x:.1%}**" if x == max(saves[:-1]) else f"{x:.1%}" for x in saves]
-                row(Path(path).name.partition(".")[0], price.name, f"{100 / part:g}%", *cells)
+                labels = [name, price.name, f"{100 / part:g}%"]
+                yield labels, Experiment(trace, price), trace.unique_bytes // part
+
+
+def on_traces(paths: list[str]) -> None:
+    row("Trace", "Cost", "Memory", *(f"`{name}`" for name in ON_TRACES))
+    for labels, experiment, memory in trace_rows(paths):
+        saves = [each.saves for each in experiment.run_all([(name, memory) for name in ON_TRACES])]
+        row(*labels, *(f"**{x:.1%}**" if x == max(saves[:-1]) else f"{x:.1%}" for x in saves))
 
 
 def generators() -> dict[str, tuple[Trace, int]]:

@@ -1,5 +1,6 @@
 """Starts the origin and each proxy on loopback, pinned to a core, and reads what they use."""
 
+import json
 import os
 import shutil
 import socket
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -96,6 +98,9 @@ class Server:
             for children in Path(f"/proc/{pid}/task").glob("*/children"):
                 pids += children.read_text().split()
         return ticks / os.sysconf("SC_CLK_TCK")
+
+    def stats(self) -> dict:
+        return json.load(urllib.request.urlopen(f"{self.admin}/stats"))
 
     def resident(self, field: str = "VmRSS") -> int:
         return (

@@ -1,6 +1,5 @@
 """A hit's cost, and pauses, with a million objects: python benchmarks/scale.py [OBJECTS]"""
 
-import json
 import sys
 import threading
 import urllib.request
@@ -13,10 +12,6 @@ SIZE, FEW, ROUNDS = 100, 1000, 15
 STORED, ABSENT = [f"/keep/{SIZE}/NEW"], [f"/keep/{SIZE}/absent/NEW"]
 # A prime, so that hits visit every object, each far in memory from the last.
 STRIDE = 611_953
-
-
-def stats(server: rig.Server) -> dict:
-    return json.load(urllib.request.urlopen(f"{server.admin}/stats"))
 
 
 def slowest(server: rig.Server, paths: list[str], seconds: int, **numbering: int) -> float:
@@ -57,13 +52,13 @@ def main(objects: int) -> None:
         rig.heading(f"{objects:,} objects", "Measure", "Result")
         warm(small, STORED, 5 * FEW, span=FEW)
         filling = warm(large, STORED, objects + FEW, 4, span=objects)
-        assert stats(large)["cache_objects"] >= objects * 0.999
+        assert large.stats()["cache_objects"] >= objects * 0.999
         compare_hits(small, large, objects)
         for label, milliseconds in {
             "while filling": filling,
             "under hits and scrapes": slowest(large, STORED, 20, stride=STRIDE, span=objects),
             "under misses that evict, and scrapes": slowest(large, ABSENT, 90),
-            "under the same, with a thousand objects": slowest(small, STORED, 20, span=FEW),
+            "under hits and scrapes, with a thousand objects": slowest(small, STORED, 20, span=FEW),
         }.items():
             rig.row(f"Slowest request {label}", f"{milliseconds:.0f} ms")
 
