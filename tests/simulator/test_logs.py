@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keepworth_simulator.logs.opening import zstd
-from keepworth_simulator.logs.reading import read_trace
+from keepworth_simulator.logs.reading import Hints, read_trace
 from keepworth_simulator.logs.record import LogError
 
 pytestmark = pytest.mark.lowest
@@ -70,7 +70,7 @@ def read(tmp_path):
         for number, each in enumerate(contents):
             data = "\n".join(each) if isinstance(each, list) else each
             (tmp_path / str(number)).write_bytes(data.encode() if isinstance(data, str) else data)
-        return read_trace([str(tmp_path / str(n)) for n in range(len(contents))], **options)
+        return read_trace([str(tmp_path / str(n)) for n in range(len(contents))], Hints(**options))
 
     return read
 

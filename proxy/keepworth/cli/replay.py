@@ -12,6 +12,7 @@ from rich.progress import Progress
 from keepworth.cache.state import history_bytes
 from keepworth.cli import replay_report
 from keepworth.cli.common import BadInput, Failure
+from keepworth.cli.log_options import log_options
 from keepworth.config import schema
 from keepworth.config.costs import Refresh
 from keepworth.config.document import ConfigError
@@ -21,7 +22,7 @@ from keepworth.config.values import parse_duration, parse_size, usable_cores
 from keepworth.terminal import printable
 from keepworth_policies import PolicyError, PolicySpecError, create_policy
 from keepworth_simulator.advice import advise
-from keepworth_simulator.logs.reading import Reading, read_trace
+from keepworth_simulator.logs.reading import Hints, Reading, read_trace
 from keepworth_simulator.logs.record import LogError
 from keepworth_simulator.replay import Room
 from keepworth_simulator.runs import BOUND, Experiment, is_bound
@@ -43,8 +44,7 @@ _MOST_BUDGET = 10
 @click.option("--refresh", metavar="BUDGET", help="Refresh, at this extra cost, such as 10%.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--html", metavar="FILE", type=Path, help="Write a page with curves.")
-@click.option("--log-format", metavar="TEXT", help="An nginx, Apache or varnishncsa format.")
-@click.option("--latency-unit", type=click.Choice(["s", "ms", "us"]), help="Where it is unclear.")
+@log_options
 @click.option("--as-proxy", is_flag=True, help="Count overhead and history, as `serve` does.")
 @click.option(
     "--warm-up",
@@ -62,8 +62,7 @@ def replay(
     refresh: str | None,
     as_json: bool,
     html: Path | None,
-    log_format: str | None,
-    latency_unit: str | None,
+    hints: Hints,
     as_proxy: bool,
     warm_up: int,
 ) -> None:
@@ -85,7 +84,7 @@ def replay(
         if html is not None:
             _check_output(html, traces)
         with _progress("Reading", None) as report:
-            reading = read_trace(traces, log_format, latency_unit, report)
+            reading = read_trace(traces, hints, report)
         trace = reading.trace
         if warm_up >= len(trace):
             raise BadInput(f"--warm-up leaves none of the {len(trace):,} requests")

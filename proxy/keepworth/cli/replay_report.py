@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from html import escape
-from math import ceil
+from math import ceil, fsum
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,8 @@ def overhead_in(trace: Trace) -> int:
 
 
 def remarks(reading: Reading) -> Iterator[str]:
+    if reading.latencies:
+        yield f"Latency is taken from {'; '.join(reading.latencies)}."
     if reading.damaged:
         yield f"Skipped {reading.damaged:,} damaged lines, such as {reading.example}"
     for why, count in reading.left_out.items():
@@ -72,6 +74,7 @@ class Report:
             "requests": len(trace),
             "objects": trace.objects,
             "unique_bytes": trace.unique_bytes,
+            "origin_seconds": round(fsum(trace.latencies), 6) if trace.latencies else None,
             "skipped_lines": self.reading.damaged,
             "left_out_lines": dict(self.reading.left_out),
             "results": [

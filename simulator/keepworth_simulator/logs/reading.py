@@ -14,6 +14,7 @@ from keepworth_simulator.logs.building import Builder
 from keepworth_simulator.logs.common import Common
 from keepworth_simulator.logs.native import Native, native_parser
 from keepworth_simulator.logs.opening import LONGEST_LINE, CutShort, lines_of
+from keepworth_simulator.logs.own import Own
 from keepworth_simulator.logs.record import DAMAGE, LogError, Parser, Record
 from keepworth_simulator.logs.template import Template
 from keepworth_simulator.logs.w3c import W3c
@@ -25,7 +26,7 @@ _REPORT_EVERY = 20_000
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x1a]")
 _BINARY = "binary data, not a log; give a text file, plain or in gzip, bz2, xz or zstd"
 _FORMATS: dict[str, Callable[[str | None], Parser]] = {
-    "keepworth": lambda unit: json_lines.Own(),
+    "keepworth": lambda unit: Own(),
     "Caddy": lambda unit: json_lines.caddy,
     "Traefik": lambda unit: json_lines.traefik,
     "Squid": lambda unit: proxies.squid,
@@ -35,15 +36,28 @@ _FORMATS: dict[str, Callable[[str | None], Parser]] = {
 }
 
 
+@dataclass(frozen=True, slots=True)
+class Hints:
+    """What the user says of the logs."""
+
+    template: str | None = None
+    unit: str | None = None
+
+
+NO_HINTS = Hints()
+
+
 @dataclass
 class Reading:
     """`left_out` counts sound lines by why they are not replayed. `example` is of damage.
 
-    `unusable` says which files are empty or binary.
+    `unusable` says which files are empty or binary. `latencies` names each field that was taken
+    as the origin's time, with its unit.
     """
 
     trace: Trace = field(default_factory=Trace)
     formats: dict[str, None] = field(default_factory=dict)
+    latencies: dict[str, None] = field(default_factory=dict)
     damaged: int = 0
     example: str = ""
     left_out: Counter[str] = field(default_factory=Counter)
@@ -53,15 +67,16 @@ class Reading:
 
 def read_trace(
     names: Sequence[str],
-    template: str | None = None,
-    unit: str | None = None,
+    hints: Hints = NO_HINTS,
     report: Callable[[int], None] = lambda requests: None,
+    adjust: Callable[[Record], Record] | None = None,
 ) -> Reading:
+    """`adjust` may change each record, such as by giving it another key."""
     reading, builder = Reading(), Builder()
-    given = Template(template) if template else None
-    files = [read_records(name, given, unit, reading) for name in names]
+    given = Template(hints.template) if hints.template else None
+    files = [read_records(name, given, hints.unit, reading) for name in names]
     for number, record in enumerate(merge(*files, key=attrgetter("time"))):
-        builder.add(record)
+        builder.add(record if adjust is None else adjust(record))
         if not number % _REPORT_EVERY:
             report(number)
     reading.trace = builder.build()

@@ -37,6 +37,8 @@ class Record(NamedTuple):
     cost: float = nan
     kind: int = PLAIN
     sent: int | None = None
+    # Only where the key is not the URL.
+    url: str = ""
 
 
 # Returns a record, or why a sound line is left out, or None for a comment or the like.
