@@ -1,4 +1,4 @@
-"""What the shadows add to a request: python benchmarks/instructions.py
+"""What the shadows and the advisor add to a request: python benchmarks/instructions.py
 
 A few percent is lost in the noise of timing, so this counts instructions with valgrind. It leaves
 out the kernel's, which are the same either way, and so overstates the share.
@@ -18,7 +18,7 @@ from speed import WORKLOADS
 CONNECTIONS, WARM_UP, COUNTED = 32, 12_800, 9600
 
 
-def instructions(title: str, origin: rig.Server, shadows: str) -> float:
+def instructions(title: str, origin: rig.Server, **settings: str) -> float:
     paths, memory, _ = WORKLOADS[title]
     requests = (
         f"GET {path.replace('NEW', str(number))} HTTP/1.1\r\nHost: site.test\r\n{head}"
@@ -35,7 +35,7 @@ def instructions(title: str, origin: rig.Server, shadows: str) -> float:
                 memory,
                 cores={rig.PROXY_CORE, rig.OTHER_CORE},
                 wrapper=wrapper,
-                cache_shadows=shadows,
+                **settings,
             )
         )
         address = "127.0.0.1", server.port
@@ -65,8 +65,10 @@ def instructions(title: str, origin: rig.Server, shadows: str) -> float:
 
 
 if __name__ == "__main__":
-    rig.heading("Instructions a request", "Workload", "Shadows off", "On", "Added")
+    rig.heading("Instructions a request", "Workload", "All on", "Shadows add", "Advisor adds")
+    choices = {}, {"cache_shadows": "off"}, {"admin_advice": "off"}
     with rig.origin(rig.KIB, 10 * rig.KIB) as started, ThreadPoolExecutor(2) as pool:
         for workload in ("1 KiB hits", "Zipf mix", "Misses"):
-            off, on = pool.map(instructions, [workload] * 2, [started] * 2, ["off", "lru"])
-            rig.row(workload, f"{off:,.0f}", f"{on:,.0f}", f"{on / off - 1:.1%}")
+            runs = [pool.submit(instructions, workload, started, **each) for each in choices]
+            on, *others = (each.result() for each in runs)
+            rig.row(workload, f"{on:,.0f}", *(f"{on / off - 1:.1%}" for off in others))

@@ -9,7 +9,7 @@ from random import Random
 
 from keepworth_policies import Store
 from keepworth_policies.refresh import RefreshPlanner
-from keepworth_simulator.replay import STRETCH, Room, replay, without_collection
+from keepworth_simulator.replay import STALE_HIT, STRETCH, Room, replay, without_collection
 from keepworth_simulator.trace import CHANGED, PLAIN, RENEWED, UNCACHEABLE, Price, Trace
 
 
@@ -74,14 +74,19 @@ def replay_refreshing(
                 planner.hit(key, now)
             else:
                 hits[index] = is_renewed = copy is not None and kind == RENEWED
+                terms = trace.terms_at(index)
+                if copy is not None and kind == PLAIN and now < copy.expires + terms.grace:
+                    hits[index] = STALE_HIT
                 copy, size = _Copy(now + ttl, ttl, cost), size + room.overhead
-                if store.put(key, copy, size, cost, now, copy.expires, fetched=not is_renewed):
+                until = copy.expires + terms.grace
+                is_kept = store.put(key, copy, size, cost, now, until, fetched=not is_renewed)
+                if is_kept and terms.may_refresh:
                     planner.fetched(key, now, copy.expires, cost)
                 else:
                     planner.forget(key)
                     planner.paid(cost)
 
-        unspent += cost * ((1 + budget) * (1 - baseline_hits[index]) - (1 - hits[index]))
+        unspent += cost * ((1 + budget) * (baseline_hits[index] != 1) - (hits[index] != 1))
         unspent -= refresh_costs[index]
         excess = max(0.0, planner.unspent + withheld - unspent)
         if excess != withheld:

@@ -14,6 +14,8 @@ from keepworth_simulator.trace import CHANGED, PLAIN, RENEWED, UNCACHEABLE, Pric
 # Room for at least 100,000 keys under any policy but oga.
 _HISTORY_BYTES = 16 * 2**20
 STRETCH = 20_000
+# The client was spared, but the origin was asked.
+STALE_HIT = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,12 +58,12 @@ def replay(
     price: Price,
     advance: Callable[[int], None] | None = None,
 ) -> bytearray:
-    """1 for each request that hits. The policy learns a request's cost only if it misses."""
+    """1 or STALE_HIT for each request that hits. The policy learns a cost only on a miss."""
     store: Store[int, float] = Store(
         room.capacity, policy, random=Random(0), history_bytes=room.history_bytes, timer=lambda: 0
     )
     request, put, overhead, largest = store.request, store.put, room.overhead, room.largest
-    hits = bytearray(len(trace))
+    hits, has_grace = bytearray(len(trace)), any(each.grace for each in trace.terms)
     columns = trace.keys, trace.sizes, trace.costs(price), trace.times, trace.lifetimes()
     rows = zip(count(), *columns, trace.kinds or repeat(PLAIN))
     for start in range(0, len(trace), STRETCH):
@@ -77,7 +79,10 @@ def replay(
                     hits[index] = 1
                     put(key, now + ttl, size + overhead, cost, now, now + ttl, fetched=False)
                     continue
-            put(key, now + ttl, size + overhead, cost, now, now + ttl)
+            grace = trace.terms_at(index).grace if has_grace else 0
+            if grace and expires is not None and kind != CHANGED and now < expires + grace:
+                hits[index] = STALE_HIT
+            put(key, now + ttl, size + overhead, cost, now, now + ttl + grace)
         if advance is not None:
             advance(min(STRETCH, len(trace) - start))
     return hits

@@ -5,20 +5,29 @@ import os
 import signal
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
-from math import fsum
-from typing import Any
+from math import fsum, inf
+from typing import Any, NamedTuple
 
 from keepworth_simulator.bound import bound
 from keepworth_simulator.refreshing import replay_refreshing
-from keepworth_simulator.replay import Ratios, Room, ratios, replay
+from keepworth_simulator.replay import STALE_HIT, Ratios, Room, ratios, replay
 from keepworth_simulator.trace import Price, Trace
 
 BOUND = "bound"
 
 # Workers are forked, so they share the parent's trace instead of getting a copy.
 _inherited: dict[str, Any] = {}
+
+
+class Run(NamedTuple):
+    """The last two are for `Experiment.varied`."""
+
+    policy: str
+    memory: int
+    lifetime: float | None = None
+    refresh_budget: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,17 +73,29 @@ class Experiment:
             found = bound(trace, room, price, self.warm_up)
             if advance is not None:
                 advance(len(trace))
-        elif self.refresh_budget and trace.ttls:
+            return Result(policy, memory, found)
+        spent = 0.0
+        if self.refresh_budget and trace.ttls:
             run = replay_refreshing(trace, policy, room, price, self.refresh_budget, advance)
-            total = fsum(islice(trace.costs(price), self.warm_up, None))
-            spent = run.cost_after(self.warm_up) / total if total else 0.0
-            return Result(policy, memory, ratios(trace, run.hits, price, self.warm_up), spent)
+            hits, spent = run.hits, run.cost_after(self.warm_up)
         else:
-            found = ratios(trace, replay(trace, policy, room, price, advance), price, self.warm_up)
-        return Result(policy, memory, found)
+            hits = replay(trace, policy, room, price, advance)
+        if STALE_HIT in hits:
+            costs = islice(zip(trace.costs(price), hits, strict=True), self.warm_up, None)
+            spent += fsum(cost for cost, hit in costs if hit == STALE_HIT)
+        spent = spent and spent / (fsum(islice(trace.costs(price), self.warm_up, None)) or inf)
+        return Result(policy, memory, ratios(trace, hits, price, self.warm_up), spent)
+
+    def varied(self, lifetime: float | None, refresh_budget: float | None) -> "Experiment":
+        """None leaves either as it is."""
+        trace = self.trace if lifetime is None else self.trace.with_lifetime(lifetime)
+        budget = self.refresh_budget if refresh_budget is None else refresh_budget
+        return replace(self, trace=trace, refresh_budget=budget)
 
     def run_all(
-        self, runs: Sequence[tuple[str, int]], report: Callable[[float], None] = lambda done: None
+        self,
+        runs: Sequence[Run | tuple[str, int]],
+        report: Callable[[float], None] = lambda done: None,
     ) -> list[Result]:
         """`report` is told the share that is done, a few times a second."""
         context = multiprocessing.get_context("fork")
@@ -82,14 +103,14 @@ class Experiment:
         _inherited.update(experiment=self, done=done)
         processes = min(len(runs), self.processes or _cores())
         with ProcessPoolExecutor(processes, context, _die_on_interrupt) as pool:
-            futures = [pool.submit(_work, *each) for each in runs]
+            futures = [pool.submit(_work, Run(*each)) for each in runs]
             while wait(futures, timeout=0.2).not_done:
                 report(done.value / total)
         _inherited.clear()
         return [each.result() for each in futures]
 
 
-def _work(policy: str, memory: int) -> Result:
+def _work(run: Run) -> Result:
     done = _inherited["done"]
 
     def advance(requests: int) -> None:
@@ -97,7 +118,7 @@ def _work(policy: str, memory: int) -> Result:
             done.value += requests
 
     experiment: Experiment = _inherited["experiment"]
-    return experiment.run(policy, memory, advance)
+    return experiment.varied(run.lifetime, run.refresh_budget).run(run.policy, run.memory, advance)
 
 
 def _die_on_interrupt() -> None:

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 from math import inf
 
@@ -30,6 +30,14 @@ BYTES = Price("bytes", per_byte=1)
 STATED = Price("column", per_stated=1)
 
 
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What a route allows. `grace` is how long an expired copy is served while it is renewed."""
+
+    grace: float = 0
+    may_refresh: bool = True
+
+
 @dataclass(slots=True)
 class Trace:
     """Keys are numbers from 0. A column that the source lacks is empty.
@@ -45,6 +53,8 @@ class Trace:
     stated_costs: "array[float]" = field(default_factory=lambda: array("f"))
     kinds: "array[int]" = field(default_factory=lambda: array("B"))
     sent: "array[int]" = field(default_factory=lambda: array("I"))
+    term_numbers: "array[int]" = field(default_factory=lambda: array("H"))
+    terms: list[Terms] = field(default_factory=lambda: [Terms()])
     objects: int = 0
     unique_bytes: int = 0
 
@@ -65,6 +75,22 @@ class Trace:
         """Give `ttl` to every request that has no lifetime."""
         stated = self.ttls or repeat(inf, len(self))
         self.ttls = array("d", (ttl if each == inf else each for each in stated))
+
+    def unknown_lifetimes(self) -> int:
+        """How many requests could be cached, for nobody knows how long."""
+        if not self.kinds:
+            return self.ttls.count(inf) if self.ttls else len(self)
+        pairs = zip(self.kinds, self.lifetimes(), strict=False)
+        return sum(kind != UNCACHEABLE and ttl == inf for kind, ttl in pairs)
+
+    def with_lifetime(self, ttl: float) -> "Trace":
+        """A view in which it is that of the requests with none, or if all have one, of all."""
+        view = replace(self, ttls=self.ttls if self.unknown_lifetimes() else array("d"))
+        view.fill_lifetimes(ttl)
+        return view
+
+    def terms_at(self, index: int) -> Terms:
+        return self.terms[self.term_numbers[index] if self.term_numbers else 0]
 
     def lifetimes(self) -> Iterable[float]:
         return self.ttls or repeat(inf)

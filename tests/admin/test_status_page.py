@@ -85,6 +85,20 @@ async def test_compression_and_fetches_made_ahead(browser, start_proxy, origin):
     await shows("answer", "1 MiB, stored compressed in")
 
 
+async def test_advice_comes_first_and_stays_text(browser, proxy, origin):
+    origin.reply("page", "max-age=60")
+    await asyncio.to_thread(browser.get, f"http://{proxy.service.admin_address}")
+    await asyncio.to_thread(browser.shows, "waiting", "needs a few hundred requests")
+    for n in range(20):
+        await proxy.get(f"/<b>/a?%3Cimg%20src%3Dx%3E={n}")
+        proxy.clock.advance(1)
+    await asyncio.to_thread(browser.shows, "advice", 'ignore_query: ["<img src=x>"]')
+    first = browser.find_element(By.CSS_SELECTOR, "main > section").text
+    assert "at site.test/%3Cb%3E/ query\n19 fetches that differed only in" in first
+    assert "Risk: " in first
+    assert browser.find_elements(By.TAG_NAME, "img") == []
+
+
 def test_the_demo_prints_the_address_of_a_live_page(browser, tmp_path):
     log = tmp_path / "log"
     with running(KEEPWORTH, "demo", "--serve", log=log):

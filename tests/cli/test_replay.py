@@ -1,9 +1,11 @@
 import json
+import re
 
 import pytest
 
 from keepworth.config.loading import Sources
 from keepworth_simulator import workloads
+from tests.support.origin import Reply
 from tests.support.programs import chromium, keepworth
 
 TINY = "time,key,size\n1,a,10\n2,b,30\n3,a,10\nbroken\n"
@@ -18,10 +20,15 @@ def test_json_from_standard_input():
         "cost_savings_ratio": 1 / 3,
         "origin_cost_ratio": 1 - 1 / 3,
     }
-    assert json.loads(result.stdout) == {
+    output = json.loads(result.stdout)
+    assert "for ever" in output.pop("assumptions")[1]
+    assert output == {
         "requests": 3,
         "objects": 2,
         "unique_bytes": 40,
+        "origin_seconds": None,
+        "latency_fields": [],
+        "verdict": None,
         "skipped_lines": 1,
         "left_out_lines": {},
         "results": [{"policy": "LRU", "memory_bytes": 40, "cost": "requests", **ratios}],
@@ -88,8 +95,74 @@ def test_the_recommendation_loads_and_the_page_shows_curves(tmp_path):
         "time,key,size,latency_ms\n" + "".join(f"{t},{k},{s},{d}\n" for t, k, s, d in rows)
     )
     output = keepworth("replay", path, "--html", tmp_path / "page.html").stdout
-    assert "LRU would need" in output
+    assert "The policy hardly matters here." in output
     (tmp_path / "k.yaml").write_text(output[output.index("cache:\n") :])
     assert Sources(tmp_path / "k.yaml", {"origin": "a.test"}, {}).load().cache.policy.name != "lru"
     page = chromium((tmp_path / "page.html").as_uri(), tmp_path / "profile")
     assert (page.count("<svg"), "bound: " in page, "<b>" in page) == (3, True, False)
+
+
+def test_the_verdict_is_the_proxys_and_shows_what_it_rests_on():
+    output = keepworth("replay", "-", input=POLLED).stdout
+    verdict = " ".join(output.partition("Verdict")[2].split())
+    assert verdict.startswith(
+        "If every response can be cached and stays fresh for 1 hour, the proxy with 64 MiB and "
+        "auto saves 99.0% of the requests, and with LRU 99.0%. The policy hardly matters here."
+    )
+    assert re.search(r"1 minute 66.5% 66.5% 9\d.\d% 1 hour 99.0% .* for ever 99.5%", verdict)
+    assert "every GET is taken to be cacheable" in verdict
+
+
+def test_a_policys_lead_is_claimed_only_with_the_proxys_overhead():
+    trace = workloads.web_trace(workloads.zipf(1500, 0.7, 6000))
+    rows = enumerate(zip(trace.keys, trace.latencies, strict=True))
+    log = "time,key,size,latency_ms\n" + "".join(f"{n / 9},{k},100,{d}\n" for n, (k, d) in rows)
+    runs = "replay", "-", "--policy", "gdsf", "--policy", "lru", "--memory", "200KiB"
+    gdsf, lru = json.loads(keepworth(*runs, "--json", "--as-proxy", input=log).stdout)["results"]
+    figures = gdsf["cost_savings_ratio"], lru["cost_savings_ratio"]
+    output = keepworth(*runs, input=log).stdout
+    assert "gdsf saves {:.1%} of the origin's time, and with LRU {:.1%}".format(*figures) in output
+    assert "LRU would need" in output
+
+
+def combined(number, target):
+    when = f"04/Mar/2025:10:{number // 6:02}:{number % 6}0 +0000"
+    return f'a.test:80 192.0.2.1 - - [{when}] "GET {target} HTTP/1.1" 200 500 "-" "x" 0.100\n'
+
+
+@pytest.mark.parametrize(
+    ("settings", "saved", "origin_cost"),
+    [
+        ("routes: [{ignore_query: [ref]}]", 59, 1),
+        ("routes: [{match: {host: b.test}, ignore_query: [ref]}]", 0, 60),
+        ("routes: [{match: {host: a.test}, keep_query: [], default_ttl: 1m}]", 50, 10),
+        ("routes: [{keep_query: [], force_ttl: 1m, stale_while_revalidate: 1m}]", 59, 10),
+        ("routes: [{match: {path_prefix: /p}, bypass: true}, {keep_query: []}]", 0, 60),
+        ("routes: [{keep_query: []}]\ncache: {max_object: 100}", 0, 60),
+    ],
+)
+def test_a_files_routes_apply(tmp_path, settings, saved, origin_cost):
+    (tmp_path / "k.yaml").write_text(settings)
+    log = "".join(combined(n, f"/page?ref={n}") for n in range(60))
+    ran = keepworth("replay", "-", "-c", tmp_path / "k.yaml", "--json", "--policy=lru", input=log)
+    output = json.loads(ran.stdout)
+    (result,) = output["results"]
+    assert (result["memory_bytes"], output["origin_seconds"]) == (2**28, pytest.approx(6))
+    assert result["cost_savings_ratio"] == pytest.approx(saved / 60)
+    assert result["origin_cost_ratio"] == pytest.approx(origin_cost / 60)
+
+
+async def test_a_change_tried_on_the_proxys_own_log_comes_true(start_proxy, origin, tmp_path):
+    async def hits(**settings):
+        proxy = await start_proxy(**settings)
+        answers = [await proxy.get(f"/{kind}?ref={n}") for n in range(10) for kind in "ab"]
+        await proxy.shut_down()
+        return sum(each.is_hit for each in answers)
+
+    origin.handler = lambda seen: Reply("page", "private" if "b" in seen.target else None)
+    route = {"ignore_query": ["ref"], "default_ttl": 60, "compress": True}
+    assert await hits(access_log=str(tmp_path / "log")) == 0
+    (tmp_path / "k.yaml").write_text(json.dumps({"routes": [route]}))
+    ran = keepworth("replay", tmp_path / "log", "-c", tmp_path / "k.yaml", "--json")
+    assert json.loads(ran.stdout)["results"][0]["hit_ratio"] * 20 == await hits(route=route) == 9
+    assert "not replayed: compress" in ran.stderr

@@ -8,11 +8,11 @@ import pytest
 
 from keepworth_policies.lru import Lru
 from keepworth_simulator import workloads
-from keepworth_simulator.advice import advise
 from keepworth_simulator.bound import bound
 from keepworth_simulator.replay import Ratios, Room, ratios, replay
 from keepworth_simulator.runs import Experiment
 from keepworth_simulator.trace import LATENCY, Price
+from keepworth_simulator.verdict import judge
 from tests.support.origin import Reply
 from tests.support.programs import keepworth
 
@@ -41,14 +41,14 @@ def test_the_bound_takes_the_last_gap_in_part():
     assert astuple(bound(trace, Room(1), LATENCY)) == pytest.approx((2 / 6, 2 / 6, 6 / 14, 6 / 14))
 
 
-def test_no_policy_passes_the_bound_and_the_advice_is_true():
+def test_no_policy_passes_the_bound_and_the_verdict_is_true():
     experiment = Experiment(workloads.web_trace(workloads.zipf(500, 0.8, 5000)), LATENCY)
     *real, most = experiment.run_all([(name, 500_000) for name in ("lru", "luv", "gdsf", "bound")])
     for each in real:
         assert all(map(float.__lt__, astuple(each.ratios), astuple(most.ratios)))
-    advice = advise(experiment, real)
-    enough, less = (experiment.run("lru", int(advice.lru_memory / by)).saves for by in (1, 1.2))
-    assert less < advice.choice.saves <= enough
+    verdict = judge(experiment, ["luv", "gdsf"], [500_000], 0.1)
+    enough, less = (experiment.run("lru", int(verdict.lru_memory / by)).saves for by in (1, 1.2))
+    assert less < verdict.main.chosen.saves <= enough
 
 
 @pytest.mark.parametrize("policy", ["lru", "luv"])

@@ -12,6 +12,7 @@ from prometheus_client.exposition import choose_encoder
 
 from keepworth.admin.guard import check_access
 from keepworth.admin.page import Timeline, status_page
+from keepworth.advisor.advising import Advisor
 from keepworth.cache.purging import PurgeOutcome
 from keepworth.cache.written_urls import PURGE_USAGE
 from keepworth.config.document import ConfigError
@@ -27,6 +28,8 @@ class Runner(Protocol):
 
 
 class Administered(Protocol):
+    advisor: Advisor
+
     @property
     def runner(self) -> Runner: ...
 
@@ -51,6 +54,7 @@ class AdminApi:
         app.router.add_get("/healthz", self._health)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/stats", self._stats)
+        app.router.add_get("/advice", self._advice)
         app.router.add_get("/explain", self._explain)
         app.router.add_post("/purge", self._purge)
         app.router.add_post("/reload", self._reload)
@@ -97,6 +101,12 @@ class AdminApi:
     async def _stats(self, request: web.Request) -> web.Response:
         snapshot = await self._proxy.snapshot()
         return web.json_response(snapshot.stats() | {"timeline": self._timeline.up_to(snapshot)})
+
+    async def _advice(self, request: web.Request) -> web.Response:
+        try:
+            return web.json_response(await self._proxy.advisor.advice())
+        except ConfigError as error:
+            return _error(404, f"There is no advice, since {error}.")
 
     async def _explain(self, request: web.Request) -> web.Response:
         try:

@@ -136,6 +136,28 @@ function showRefreshes(stats) {
   if (summary) byId("refreshes").append(element("p", summary, "quiet"));
 }
 
+let shownAdvice;
+async function showAdvice() {
+  const answer = await call("advice").catch((error) => ({ advice: [], error }));
+  const { advice, error } = answer;
+  byId("waiting").textContent = error?.message ??
+    `In the last ${duration(answer.period_seconds)}, ${count(answer.waiting_requests)} requests waited ${duration(answer.waiting_seconds)} for the origin.` +
+    (advice.length ? "" : " No change is seen to help yet. Advice needs a few hundred requests.");
+  // Drawing it again would undo a selection that is about to be copied.
+  if (JSON.stringify(advice) === shownAdvice || byId("advice").contains(getSelection().anchorNode) && !getSelection().isCollapsed) return;
+  shownAdvice = JSON.stringify(advice);
+  const opened = [...byId("advice").children].map((each) => each.open);
+  byId("advice").replaceChildren(...advice.map((each, n) => {
+    const item = Object.assign(element("details"), { open: opened[n] ?? !n });
+    const title = item.appendChild(element("summary"));
+    title.append(element("b", `Save ${duration(each.seconds)}`, "delay"), ` at ${each.where} `, element("span", each.cause, "cause"));
+    const remedy = each.paste ? element("pre", each.paste) : element("p", "No setting is safe here; only a change at the origin can help.");
+    item.append(element("p", each.evidence), remedy, element("p", `Risk: ${each.risk}`, "quiet"));
+    return item;
+  }));
+}
+
+let adviceIsDue = 0;
 async function refresh() {
   try {
     const stats = await call("stats");
@@ -150,6 +172,10 @@ async function refresh() {
     showContents(stats);
     showCompression(stats);
     showRefreshes(stats);
+    if (Date.now() >= adviceIsDue) {
+      adviceIsDue = Date.now() + (shownAdvice?.length > 2 ? 15000 : 1000);
+      showAdvice();
+    }
   } catch (error) {
     byId("login").hidden = !error.status;
     const refusal = sessionStorage.getItem("token") ? "That token was refused." : "";

@@ -14,6 +14,7 @@ from keepworth.cache.purging import (
     invalidate_endpoint,
 )
 from keepworth.cache.state import State
+from keepworth.model.checksums import BodyDigest
 from keepworth.model.entry import tags_in
 from keepworth.model.messages import (
     OriginError,
@@ -26,6 +27,7 @@ from keepworth.model.messages import (
     Upstream,
     drop_frames,
 )
+from keepworth.model.streams import Digesting
 from keepworth.rules.freshness import STATED, Freshness
 from keepworth.rules.reasons import Reason
 from keepworth.rules.storage import assess
@@ -44,6 +46,9 @@ async def bypass(cache: State, request: Request, upstream: Upstream) -> Response
     change = Pending() if may_change(request) else None
     if change is not None:
         cache.in_flight.add(change, request)
+    if is_for_method and request.body is not None and cache.waits and cache.waits.is_open:
+        time.question = BodyDigest()
+        request.body = Digesting(request.body, time.question)
     try:
         origin = await send(cache, request, upstream, time)
     except BaseException as error:

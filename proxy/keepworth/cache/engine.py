@@ -124,6 +124,8 @@ class Engine(State):
                     self.observer.hit(request, entry, self.clock())
             if entry.samples != self.shadow_feed.unsampled or request.found:
                 self.shadow_feed.finished(request, response, entry, sent, self.clock())
+        if (response.fetched or response.awaited) and self.waits is not None:
+            self.waits.note(request, response)
         if self.access_log is not None:
             self.access_log.record(request, response, sent, saved)
 

@@ -17,6 +17,7 @@ from keepworth.cache.slicing import opening_range
 from keepworth.cache.state import State
 from keepworth.cache.storing import receive, renew
 from keepworth.cache.tier_lookup import wait_for_lease
+from keepworth.model.checksums import BodyDigest
 from keepworth.model.entry import Entry
 from keepworth.model.messages import (
     Content,
@@ -227,6 +228,8 @@ async def send(
         # The events that answer a cached POST are the work that a hit will save.
         is_feed = is_event_stream(fields) and type(request.body) is not Content
         time.is_feed = response.tunnel is not None or is_feed
+        if cache.waits is not None and cache.waits.is_open and not time.is_feed:
+            time.digest = BodyDigest()
         response.body = _TimedBody(cache, request, time, fields, response.body)
     if b"surrogate-control" in fields and request.route.settings.surrogate_control:
         response.surrogate_control = fields[b"surrogate-control"]
@@ -248,6 +251,8 @@ async def _ask(cache: State, fetch: Fetch, upstream: Upstream, headers: Headers)
     if fetch.time.ended is not None:
         fetch.time = OriginTime()
     fetch.requested_at = cache.clock()
+    if fetch.stale is not None:
+        fetch.time.overdue = fetch.requested_at - fetch.stale.expires
     response = await send(cache, request, upstream, fetch.time)
     fetch.received_at = cache.clock()
     return response
@@ -310,6 +315,8 @@ class _TimedBody:
             raise
         time.seconds += (perf_counter() - began) * (not time.is_feed)
         time.size += len(piece)
+        if time.digest is not None:
+            time.digest.add(piece)
         if not piece:
             self.close()
         return piece

@@ -84,7 +84,7 @@ class Router:
         ]
 
     def route_for(self, host: bytes, target: bytes) -> Route:
-        return self._first_match(host, decoded_path(target))
+        return self.route_for_path(host, decoded_path(target))
 
     def urls_of(self, host: bytes, target: bytes) -> set[bytes]:
         """What it is stored under, whichever way it was asked for."""
@@ -108,9 +108,9 @@ class Router:
 
     def _choose(self, request: Request) -> tuple[Route, Reason | None]:
         host, path, headers = request.host, decoded_path(request.target), request.headers
-        route = self._first_match(host, path)
+        route = self.route_for_path(host, path)
         # /static/../account must not be cached on the terms of /static/.
-        if _LENIENT_PATH.search(path) and self._first_match(host, resolved_path(path)) != route:
+        if _LENIENT_PATH.search(path) and self.route_for_path(host, resolved_path(path)) != route:
             return route, Reason.AMBIGUOUS_PATH
         if route.with_credentials is not None and _may_be_known(request, route):
             route = route.with_credentials
@@ -120,7 +120,7 @@ class Router:
                 return route, Reason.BYPASS_COOKIE
         return route, route.bypass
 
-    def _first_match(self, host: bytes, path: bytes) -> Route:
+    def route_for_path(self, host: bytes, path: bytes) -> Route:
         for route in self._listed:
             if route.matches(host, path):
                 return route

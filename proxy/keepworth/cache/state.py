@@ -14,6 +14,7 @@ from keepworth.model.seen_version import SeenVersion
 from keepworth.rules.templates import Template
 from keepworth.stats.counters import Counters
 from keepworth.stats.shadow_feed import ShadowFeed
+from keepworth.stats.wait_sampler import WaitSampler
 from keepworth.storage.memory import Memory
 from keepworth.storage.tier import Tier
 
@@ -85,6 +86,8 @@ class State:
         self.workers: Workers | None = None
         # None unless a route has `refresh` or `prefetch`.
         self.observer: Observer | None = None
+        # None unless the admin API gives advice.
+        self.waits: WaitSampler | None = None
         # The bodies of requests that `cache_post` is holding.
         self.posted_bytes = 0
         # None in the middleware, which can call its application only once for each request.

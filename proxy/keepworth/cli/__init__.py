@@ -13,6 +13,7 @@ _COMMANDS = (
     "purge",
     "warm",
     "explain",
+    "advise",
     "health",
     "replay",
     "ca",

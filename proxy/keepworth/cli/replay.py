@@ -2,6 +2,8 @@ import json
 from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import monotonic
 
@@ -13,20 +15,22 @@ from keepworth.cache.state import history_bytes
 from keepworth.cli import replay_report
 from keepworth.cli.common import BadInput, Failure
 from keepworth.cli.log_options import log_options
+from keepworth.cli.replay_config import Routing
+from keepworth.cli.replay_words import OVERHEAD, VerdictWords, assumptions
 from keepworth.config import schema
-from keepworth.config.costs import Refresh
+from keepworth.config.costs import Cost, Refresh
 from keepworth.config.document import ConfigError
 from keepworth.config.fields import is_on
 from keepworth.config.loading import validate
 from keepworth.config.values import parse_duration, parse_size, usable_cores
 from keepworth.terminal import printable
 from keepworth_policies import PolicyError, PolicySpecError, create_policy
-from keepworth_simulator.advice import advise
 from keepworth_simulator.logs.reading import Hints, Reading, read_trace
 from keepworth_simulator.logs.record import LogError
 from keepworth_simulator.replay import Room
 from keepworth_simulator.runs import BOUND, Experiment, is_bound
 from keepworth_simulator.trace import LATENCY, REQUESTS, STATED, Price, Trace
+from keepworth_simulator.verdict import judge, usual_sizes
 
 _POLICIES = ("auto", "luv", "gdsf", "s3fifo", "lru", BOUND)
 _SIZES = ("0.1%", "1%", "10%")
@@ -37,6 +41,7 @@ _MOST_BUDGET = 10
 
 @click.command()
 @click.argument("traces", metavar="TRACE...", nargs=-1, required=True)
+@click.option("-c", "--config", metavar="FILE", type=Path, help="Replay under these settings.")
 @click.option("--policy", "policies", metavar="SPEC", multiple=True, help="A policy, or `bound`.")
 @click.option("--memory", "sizes", metavar="SIZE", multiple=True, help="Or a share, such as 1%.")
 @click.option("--cost", metavar="COST", help="latency, requests, bytes or column.  [latency]")
@@ -55,6 +60,7 @@ _MOST_BUDGET = 10
 )
 def replay(
     traces: tuple[str, ...],
+    config: Path | None,
     policies: tuple[str, ...],
     sizes: tuple[str, ...],
     cost: str | None,
@@ -71,50 +77,65 @@ def replay(
     TRACE is a log or a CSV trace, compressed or not, or - for standard input. --policy and
     --memory may be repeated.
     """
-    sizes = sizes or (_SIZES_FOR_CURVES if html else _SIZES)
+    wants_verdict = html is not None or not as_json or not (policies or sizes)
     try:
         # All that can be refused is refused before a long read.
+        routing = None if config is None else Routing(config)
+        settings = routing.config.cache if routing else schema.Cache()
         price = _price_named(cost) if cost else None
+        if price is None and "cost" in settings.model_fields_set:
+            price = _price_of(settings.cost)
         lifetime = None if ttl is None else _lifetime(ttl)
-        budget = 0.0 if refresh is None else _budget(refresh)
+        budget = (
+            _budget(refresh) if refresh is not None else routing.refresh_budget if routing else 0.0
+        )
+        if routing and not sizes:
+            sizes = (str(settings.memory),)
+        absolute = [_memory(size, 1) for size in sizes if not size.strip().endswith("%")]
+        sizes = sizes or (_SIZES_FOR_CURVES if html else _SIZES)
         for size in sizes:
             _memory(size, 1)
         for spec in policies:
             _ = is_bound(spec) or create_policy(spec)
         if html is not None:
             _check_output(html, traces)
-        with _progress("Reading", None) as report:
-            reading = read_trace(traces, hints, report)
+
+        reading = _read(traces, hints, routing, lifetime)
         trace = reading.trace
         if warm_up >= len(trace):
             raise BadInput(f"--warm-up leaves none of the {len(trace):,} requests")
-        price = _fitting(price, reading)
-        if lifetime is not None:
-            trace.fill_lifetimes(lifetime)
+        price, tried_budget = _fitting(price, reading), budget or Refresh().budget
         if budget and not trace.ttls:
             reading.notes["The log has no lifetimes, so nothing is refreshed; give --ttl."] = None
             budget = 0.0
         for line in replay_report.remarks(reading):
             click.echo(printable(line), err=True)
 
-        room_in = (lambda memory: _proxy_room(trace, memory)) if as_proxy else Room
-        experiment = Experiment(trace, price, room_in, warm_up, usable_cores(), budget)
-        policies = policies or (*_POLICIES[:2], *["leh"] * bool(trace.ttls), *_POLICIES[2:])
+        room_in = partial(_proxy_room, trace, settings)
+        as_served = Experiment(trace, price, room_in, warm_up, usable_cores(), budget)
+        as_proxy |= routing is not None
+        experiment = as_served if as_proxy else replace(as_served, room_in=Room)
+        usual = str(settings.policy), *_POLICIES[:2], *["leh"] * bool(trace.ttls), *_POLICIES[2:]
+        policies = policies or tuple(dict.fromkeys(usual))
         memories = [_memory(size, trace.unique_bytes) for size in sizes]
         runs = [(policy, memory) for policy in policies for memory in memories]
-        if html is not None and not any(map(is_bound, policies)):
-            extra = [(BOUND, memory) for memory in memories]
-        else:
-            extra = []
+        needs_bound = html is not None and not any(map(is_bound, policies))
+        extra = [(BOUND, memory) for memory in memories] * needs_bound
         with _progress("Replaying", 1) as report:
             results = experiment.run_all(runs + extra, report)
-            advice = advise(experiment, results) if html or not as_json else None
+
+        assumed, words = assumptions(trace, ttl, routing is not None), None
+        if wants_verdict and (real := [each for each in policies if not is_bound(each)]):
+            with _progress("Trying lifetimes", 1) as report:
+                sizes_tried = absolute or usual_sizes(as_served)
+                verdict = judge(as_served, real, sizes_tried, tried_budget, report)
+            words = VerdictWords(verdict, as_served, assumed)
     except (LogError, PolicySpecError, ConfigError) as error:
         raise BadInput(str(error)) from None
     except (PolicyError, BrokenProcessPool) as error:
         raise Failure(str(error)) from None
 
-    summary = replay_report.Report(reading, experiment, results, advice, as_proxy)
+    summary = replay_report.Report(reading, experiment, results, words, assumed, as_proxy)
     if as_json:
         click.echo(json.dumps(summary.as_json(len(runs)), indent=2))
     else:
@@ -124,6 +145,19 @@ def replay(
             html.write_text(summary.as_page(traces), "utf-8", "replace")
         except OSError as error:
             raise BadInput(f"--html: cannot write {html}: {error.strerror}") from None
+
+
+def _read(
+    traces: tuple[str, ...], hints: Hints, routing: Routing | None, lifetime: float | None
+) -> Reading:
+    with _progress("Reading", None) as report:
+        reading = read_trace(traces, hints, report, routing.adjust if routing else None)
+    if routing is not None:
+        reading.trace.terms = routing.terms
+        reading.notes |= dict.fromkeys(routing.notes())
+    if lifetime is not None:
+        reading.trace.fill_lifetimes(lifetime)
+    return reading
 
 
 def _check_output(html: Path, traces: tuple[str, ...]) -> None:
@@ -136,7 +170,10 @@ def _check_output(html: Path, traces: tuple[str, ...]) -> None:
 def _price_named(text: str) -> Price:
     if text.strip().lower() in (STATED.name, "cost"):
         return STATED
-    cost = validate(schema.Cache, {"cost": text}).cost
+    return _price_of(validate(schema.Cache, {"cost": text}).cost)
+
+
+def _price_of(cost: Cost) -> Price:
     return Price(str(cost), cost.per_request, cost.per_second, cost.per_gb / 1e9, bool(cost.header))
 
 
@@ -194,11 +231,11 @@ def _budget(text: str) -> float:
     return share
 
 
-def _proxy_room(trace: Trace, memory: int) -> Room:
-    history, overhead = history_bytes(memory), replay_report.overhead_in(trace)
-    largest = schema.Cache.model_construct(memory=memory).largest_object
-    # Where sizes include the overhead, so must the limit on a body.
-    return Room(memory - history, history, overhead, largest + replay_report.OVERHEAD - overhead)
+def _proxy_room(trace: Trace, settings: schema.Cache, memory: int) -> Room:
+    # keepworth's own log has sizes with the overhead, and so must the limit on a body.
+    history, overhead = history_bytes(memory), 0 if trace.sent else OVERHEAD
+    largest = settings.model_copy(update={"memory": memory}).largest_object
+    return Room(memory - history, history, overhead, largest + OVERHEAD - overhead)
 
 
 @contextmanager

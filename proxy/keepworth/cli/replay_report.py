@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from html import escape
-from math import ceil, fsum
+from math import fsum
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from keepworth.cache.state import history_bytes
+from keepworth.cli.replay_words import Assumptions, VerdictWords
 from keepworth.config.values import format_size
-from keepworth_simulator.advice import Advice
 from keepworth_simulator.charts import Point, line_chart
 from keepworth_simulator.logs.reading import Reading
 from keepworth_simulator.runs import Experiment, Result
-from keepworth_simulator.trace import STATED, Trace
-
-# What the proxy charges for an entry with a usual key and headers.
-OVERHEAD = 1400
 
 _TITLES = {
     "cost_savings_ratio": "cost savings",
@@ -35,19 +30,13 @@ _SAME_AS_COST = {
     "requests": "hit_ratio",
     "bytes": "byte_hit_ratio",
 }
-_UNITS = {"latency": "the origin's time", "requests": "the requests", "bytes": "the bytes"}
 _STYLE = """
 :root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;max-width:46rem;
 margin:2rem auto;padding:0 1rem}h1{font-size:1.5rem;overflow-wrap:anywhere}svg{margin:1rem 0}
 pre{background:#8882;padding:1rem;border-radius:6px}small{display:block;color:#7d8590}
 table{border-collapse:collapse;width:100%;font-variant-numeric:tabular-nums}
 td,th{padding:.25rem .5rem;text-align:right;border-bottom:1px solid #8883}
-td:nth-child(-n+2),th:nth-child(-n+2){text-align:left}"""
-
-
-def overhead_in(trace: Trace) -> int:
-    """What the trace's sizes leave out."""
-    return 0 if trace.sent else OVERHEAD
+td:first-child,th:first-child{text-align:left}"""
 
 
 def remarks(reading: Reading) -> Iterator[str]:
@@ -65,7 +54,8 @@ class Report:
     reading: Reading
     experiment: Experiment
     results: Sequence[Result]
-    advice: Advice | None
+    words: VerdictWords | None
+    assumed: Assumptions
     is_as_proxy: bool
 
     def as_json(self, asked_for: int) -> dict[str, Any]:
@@ -77,6 +67,9 @@ class Report:
             "origin_seconds": round(fsum(trace.latencies), 6) if trace.latencies else None,
             "skipped_lines": self.reading.damaged,
             "left_out_lines": dict(self.reading.left_out),
+            "latency_fields": list(self.reading.latencies),
+            "assumptions": list(filter(None, self.assumed)),
+            "verdict": self.words and self.words.as_json(),
             "results": [
                 {
                     "policy": each.policy,
@@ -90,36 +83,44 @@ class Report:
         }
 
     def print(self) -> None:
-        table = Table("memory", "policy", box=box.SIMPLE_HEAD)
-        table.columns[1].overflow = "fold"
-        for name in self._ratio_names():
-            table.add_column(_TITLES[name], justify="right")
-        for row in self._rows():
-            if row[0] and table.rows:
-                table.add_row()
-            table.add_row(*row)
         click.echo(self._summary())
-        Console(markup=False, highlight=False).print(table)
-        click.echo("\n".join(self._verdict()))
-        if self.advice is not None:
-            click.echo(f"\n{self._yaml(self.advice.choice)}")
+        rows = [self._headings()]
+        for row in self._rows():
+            rows += [[]] * (bool(row[0]) and len(rows) > 1) + [row]
+        _print_table(rows, 2)
+        click.echo(self._about_the_table())
+        if (words := self.words) is None:
+            return
+        click.secho("\nVerdict", bold=True)
+        click.echo("\n".join(words.headline()))
+        if words.has_savings:
+            _print_table(words.table(), 1)
+            click.echo("\n".join([*words.caveats(), "", words.yaml()]))
 
     def as_page(self, names: Sequence[str]) -> str:
         title = escape(f"keepworth replay: {', '.join(Path(name).name for name in names)}")
-        headings = ["memory", "policy", *map(_TITLES.__getitem__, self._ratio_names())]
         parts = [
             f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
             f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
             f"<h1>{title}</h1><p>{escape(self._summary())}</p>",
-            f"<p>{escape(' '.join(self._verdict()))}</p>",
-            f"<pre>{escape(self._yaml(self.advice.choice))}</pre>" if self.advice else "",
+        ]
+        if (words := self.words) is not None:
+            parts.append(f"<h2>Verdict</h2><p>{escape(' '.join(words.headline()))}</p>")
+            if words.has_savings:
+                parts += [
+                    f"{_html_table(words.table())}<p>{escape(' '.join(words.caveats()))}</p>",
+                    f"<pre>{escape(words.yaml())}</pre>",
+                ]
+        parts += [
+            f"<h2>Policies</h2><p>{escape(self._about_the_table())}</p>",
             *map(self._chart, self._ratio_names()),
-            f"<table>{_row('th', headings)}",
-            *(_row("td", row) for row in self._rows()),
-            "</table><p>",
+            f"{_html_table([self._headings(), *self._rows()])}<p>",
             *(f"<small>{escape(line)}</small>" for line in remarks(self.reading)),
         ]
         return "\n".join(parts)
+
+    def _headings(self) -> list[str]:
+        return ["memory", "policy", *map(_TITLES.__getitem__, self._ratio_names())]
 
     def _summary(self) -> str:
         trace, budget = self.reading.trace, self.experiment.refresh_budget
@@ -155,42 +156,31 @@ class Report:
             _TITLES[name].capitalize(), series, "memory", show_x=format_size, log_x=True
         )
 
-    def _verdict(self) -> Iterator[str]:
-        if self.advice is None:
-            if not all(each.is_bound for each in self.results):
-                yield "Nothing was saved: too little repeats, or these sizes hold too little."
-            return
-        choice, needed = self.advice.choice, self.advice.lru_memory
-        unit = _UNITS.get(self.experiment.price.name, "the cost")
-        yield (
-            f"Use {choice.policy}. With {format_size(choice.memory)} it saves {choice.saves:.1%} "
-            f"of {unit}, and LRU {self.advice.lru.saves:.1%}."
+    def _about_the_table(self) -> str:
+        """It may look better than the verdict, and must say why."""
+        unreal = "This table compares policies, and counts no memory for headers or keys."
+        bound = "No policy can pass the bound, even knowing the future."
+        sentences = (
+            unreal * (not self.is_as_proxy),
+            self.assumed.caching * (self.words is None),
+            self.assumed.lifetime,
+            bound * any(each.is_bound for each in self.results),
         )
-        if needed is None:
-            yield "LRU would not save as much with any memory."
-        elif needed > choice.memory:
-            times = needed / choice.memory
-            yield f"LRU would need {times:.1f} times the memory to match: {format_size(needed)}."
-        if choice.memory == max(each.memory for each in self.results):
-            yield "That is the largest size tried, so more may save more; see --memory."
-        if any(each.is_bound for each in self.results):
-            yield "The bound is a ceiling that no policy can pass, even knowing the future."
+        return " ".join(filter(None, sentences))
 
-    def _yaml(self, choice: Result) -> str:
-        trace, price = self.reading.trace, self.experiment.price
-        memory, remark = choice.memory, ""
-        if not self.is_as_proxy:
-            held = min(trace.objects, memory * trace.objects // max(trace.unique_bytes, 1))
-            # Cost-aware policies keep objects smaller than the average.
-            memory += min(trace.objects, 4 * held) * overhead_in(trace)
-            memory, remark = memory + history_bytes(memory), "  # with room for keys and headers"
-        cost = "{header: X-Cost}" if price is STATED else price.name
-        budget = self.experiment.refresh_budget
-        refresh = f"\n  refresh: {{budget: {budget * 100:g}%}}" if budget else ""
-        return (
-            f"cache:\n  memory: {ceil(memory / 2**20)}MiB{remark}\n"
-            f"  policy: {''.join(choice.policy.split())}\n  cost: {cost}{refresh}"
-        )
+
+def _print_table(rows: Sequence[Sequence[str]], texts: int) -> None:
+    """The first row has the headings, and the first `texts` columns are not figures."""
+    table = Table(box=box.SIMPLE_HEAD)
+    for number, title in enumerate(rows[0]):
+        table.add_column(title, justify="left" if number < texts else "right", overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*row)
+    Console(markup=False, highlight=False).print(table)
+
+
+def _html_table(rows: Sequence[Sequence[str]]) -> str:
+    return f"<table>{_row('th', rows[0])}{''.join(_row('td', row) for row in rows[1:])}</table>"
 
 
 def _ratio(result: Result, name: str) -> Any:

@@ -126,6 +126,8 @@ class Admin(Section):
     """Where metrics and the admin API are served, or `off`."""
     token: str | None = Field(default=None, min_length=1, repr=False)
     """When set, everything but /metrics and /healthz needs `Authorization: Bearer TOKEN`."""
+    advice: bool = True
+    """Keep a sample of the requests that waited for the origin, for `keepworth advise`."""
 
 
 class Tls(Section):

@@ -6,6 +6,7 @@ from enum import StrEnum
 from time import perf_counter
 from typing import Protocol
 
+from keepworth.model.checksums import BodyDigest
 from keepworth.model.entry import Entry
 from keepworth.model.route import Route
 from keepworth.rules.directives import NO_DIRECTIVES
@@ -201,6 +202,10 @@ class OriginTime:
     size = 0
     is_feed = False
     ended: float | None = None
+    # For the advisor: of a streamed body, of the request's body, and how long ago a copy expired.
+    digest: BodyDigest | None = None
+    question: BodyDigest | None = None
+    overdue = 0.0
 
 
 class Result(StrEnum):

@@ -125,11 +125,11 @@ class Route:
         wild = [host for host in settings.match.host if "*" in host]
         self._wild_hosts = _any_of(wild) if wild else None
         self._hosts = frozenset(host.encode() for host in settings.match.host)
-        self._prefix = decoded_path((settings.match.path_prefix or "").encode())
+        self.prefix = decoded_path((settings.match.path_prefix or "").encode())
         self._pattern = settings.match.path_regex
 
     def matches(self, host: bytes, path: bytes) -> bool:
-        if not path.startswith(self._prefix):
+        if not path.startswith(self.prefix):
             return False
         if self._hosts and not self.takes_host(host):
             return False
@@ -145,7 +145,7 @@ class Route:
 
     def matches_path(self, path: bytes) -> bool:
         patterns = filter(None, (self._pattern, self._rule_path))
-        return path.startswith(self._prefix) and all(each.search(path) for each in patterns)
+        return path.startswith(self.prefix) and all(each.search(path) for each in patterns)
 
     def sharing_rules(self) -> list[str]:
         """An entry that was stored under other such rules may not be for the same callers."""

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 
+from keepworth.model.checksums import BodyDigest
 from keepworth.model.entry import BodyFile
 from keepworth.model.messages import OriginError, Stream
 from keepworth.rules.reasons import Reason
@@ -57,3 +58,15 @@ class FileReader:
 
     def close(self) -> None:
         self._file = None
+
+
+class Digesting:
+    def __init__(self, source: Stream, digest: BodyDigest) -> None:
+        self._source, self._digest = source, digest
+
+    async def read(self) -> bytes:
+        self._digest.add(piece := await self._source.read())
+        return piece
+
+    def close(self) -> None:
+        self._source.close()

@@ -36,3 +36,7 @@ def cookie_names(value: bytes) -> set[bytes]:
 
 def is_tracking_cookie(name: bytes) -> bool:
     return any(fnmatchcase(name.decode("latin-1"), each) for each in TRACKING_COOKIES)
+
+
+def is_tracking_parameter(name: bytes) -> bool:
+    return any(fnmatchcase(name.decode("latin-1"), each) for each in TRACKING_PARAMETERS)

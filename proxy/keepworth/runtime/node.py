@@ -31,6 +31,7 @@ from keepworth.model.purges import Purge
 from keepworth.net.tls import ServerTls, server_context
 from keepworth.stats.access_log import AccessLog
 from keepworth.stats.snapshot import Snapshot
+from keepworth.stats.wait_sampler import MOST_BYTES, Sample, WaitSampler
 from keepworth.storage.disk.tier import DiskTier
 from keepworth.upstream.origins import Origins, new_pseudonym
 
@@ -44,7 +45,11 @@ def check_files(config: Config) -> None:
 
 class Node:
     def __init__(
-        self, config: Config, clock: Callable[[], float] = time.time, pseudonym: bytes = b""
+        self,
+        config: Config,
+        clock: Callable[[], float] = time.time,
+        pseudonym: bytes = b"",
+        workers: int = 1,
     ) -> None:
         self.config = config
         self.engine = Engine(config, clock)
@@ -53,6 +58,8 @@ class Node:
         self._tls = ServerTls(server_context(config.tls))
         self._dropped_lines = 0
         self._process = ProcessCollector(registry=None)
+        self._sample_bytes = MOST_BYTES // workers
+        self._restart_sample()
 
     async def start(self, stack: AsyncExitStack, admin: Address | None) -> Address:
         """As the only process."""
@@ -87,7 +94,10 @@ class Node:
         """After a ConfigError, nothing has changed."""
         interceptor = await asyncio.to_thread(Interceptor, config)
         origins, tls, access_log = await asyncio.to_thread(self._read_files, config)
-        self.config = config
+        old, self.config = self.config, config
+        # Waits under other settings are no evidence. A reload that only reopens files keeps them.
+        if config != old:
+            self._restart_sample()
         self._tls.replace(tls)
         self.server.reconfigure(config, origins, interceptor)
         if self._disk is not None and config.cache.disk is not None:
@@ -110,11 +120,20 @@ class Node:
             table.put(**{family.name: family.samples[0].value})
         return snapshot
 
+    async def samples(self) -> list[Sample]:
+        return [self.engine.waits.sample()] if self.engine.waits else []
+
     async def explain(self, url: str) -> dict[str, Any]:
         return await explain_everywhere(self.engine, url)
 
     async def purge(self, given: Mapping[str, object], soft: bool) -> PurgeOutcome:
         return await purge_everywhere(self.engine, purges_for(self.engine.router, given, soft))
+
+    def _restart_sample(self) -> None:
+        engine, admin = self.engine, self.config.admin
+        is_wanted = admin.advice and admin.listen is not None
+        sampler = WaitSampler(engine.memory, engine.clock, self._sample_bytes)
+        engine.waits = sampler if is_wanted else None
 
     def _read_files(self, config: Config) -> tuple[Origins, SSLContext | None, AccessLog | None]:
         origins = Origins(config, self.server.pseudonym, self.server.own_addresses)

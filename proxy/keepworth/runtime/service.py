@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from keepworth.admin.api import AdminApi
+from keepworth.advisor.advising import Advisor
 from keepworth.config.cautions import cautions
 from keepworth.config.document import ConfigError
 from keepworth.config.schema import Config
@@ -17,6 +18,7 @@ from keepworth.downstream.listening import bound_sockets
 from keepworth.runtime.node import Node
 from keepworth.runtime.supervisor import Supervisor
 from keepworth.stats.snapshot import Snapshot
+from keepworth.stats.wait_sampler import Sample
 from keepworth.storage.disk.claim import DiskClaim
 from keepworth.storage.disk.index import prepare
 
@@ -37,6 +39,7 @@ class Service:
         self._last_reload_worked = True
         self._started = time.time()
         self._claim: DiskClaim | None = None
+        self.advisor = Advisor(self._evidence)
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -82,6 +85,7 @@ class Service:
                 log.error("reload refused, the old settings stay:\n%s", error)
                 raise
             self._last_reload_worked, self.config = True, config
+            self.advisor.forget()
         _warn_of(config)
         first = _fixed_settings(self._first)
         pending = [name for name, value in _fixed_settings(config).items() if value != first[name]]
@@ -95,6 +99,11 @@ class Service:
             process_start_time_seconds=self._started,
         )
         return snapshot
+
+    async def _evidence(self) -> tuple[Config, list[Sample], Snapshot]:
+        if not self.config.admin.advice:
+            raise ConfigError("admin.advice is off")
+        return self.config, await self.runner.samples(), await self.runner.snapshot()
 
     async def _claim_disk(self, config: Config) -> None:
         if self._claim is not None:

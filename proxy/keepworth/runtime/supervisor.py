@@ -21,6 +21,7 @@ from keepworth.model.seen_version import SeenVersion
 from keepworth.runtime.link import Link, LinkClosed
 from keepworth.runtime.node import check_files
 from keepworth.stats.snapshot import Snapshot, Table, combined
+from keepworth.stats.wait_sampler import Sample
 from keepworth.storage.tier import TierError
 from keepworth.upstream.origins import new_pseudonym
 
@@ -84,6 +85,9 @@ class Supervisor:
         total.counts.put(worker_restarts=self._restarts)
         total.levels.put(workers=answered)
         return total
+
+    async def samples(self) -> list[Sample]:
+        return [each for answer in await self._ask_all("samples") for each in answer]
 
     async def explain(self, url: str) -> dict[str, Any]:
         answers = await self._ask_all("explain", url)
@@ -179,7 +183,9 @@ class Supervisor:
             )
         slot.link = await Link.over(ours, self)
         async with asyncio.timeout(_STUCK_SECONDS):
-            await slot.link.call("start", self._config, descriptors, self._own, self._pseudonym)
+            await slot.link.call(
+                "start", self._config, descriptors, self._own, self._pseudonym, self._count
+            )
         slot.snapshot = await slot.link.call("snapshot")
 
     async def _keep_running(self, slot: _Slot) -> None:

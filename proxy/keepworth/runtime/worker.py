@@ -23,6 +23,7 @@ from keepworth.runtime.heap import tight_heap
 from keepworth.runtime.link import Link, LinkClosed
 from keepworth.runtime.node import Node
 from keepworth.stats.snapshot import Snapshot
+from keepworth.stats.wait_sampler import Sample
 
 
 class Worker:
@@ -36,9 +37,14 @@ class Worker:
         self.stopping = asyncio.Event()
 
     async def start(
-        self, config: Config, descriptors: Sequence[int], own: list[Address], pseudonym: bytes
+        self,
+        config: Config,
+        descriptors: Sequence[int],
+        own: list[Address],
+        pseudonym: bytes,
+        workers: int,
     ) -> None:
-        self._node = Node(config, pseudonym=pseudonym)
+        self._node = Node(config, pseudonym=pseudonym, workers=workers)
         self._node.server.own_addresses += own
         self._node.engine.workers = self
         await self._node.open(self._stack)
@@ -52,6 +58,9 @@ class Worker:
 
     async def snapshot(self) -> Snapshot:
         return await (await self._ready()).snapshot()
+
+    async def samples(self) -> list[Sample]:
+        return await (await self._ready()).samples()
 
     async def explain(self, url: str) -> dict[str, Any]:
         return await (await self._ready()).explain(url)

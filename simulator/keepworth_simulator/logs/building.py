@@ -30,7 +30,7 @@ class Builder:
         self.sizeless = self.estimated = 0
 
     def add(self, record: Record) -> None:
-        time, key, size, latency, extent, ttl, cost, kind, sent, _ = record
+        time, key, size, latency, extent, ttl, cost, kind, sent, _, _, terms = record
         trace, number = self._trace, self._numbers.get(key)
         if number is None:
             number = self._new_object(key)
@@ -54,6 +54,8 @@ class Builder:
             _append(trace.stated_costs, rows, nan, cost)
         if trace.kinds or kind:
             _append(trace.kinds, rows, PLAIN, kind)
+        if trace.term_numbers or terms:
+            _append(trace.term_numbers, rows, 0, terms)
         if trace.sent or sent is not None:
             _append(trace.sent, rows, 0, min(max(size, 0) if sent is None else sent, 2**32 - 1))
 
@@ -117,6 +119,7 @@ class Builder:
                 "stated_costs",
                 "kinds",
                 "sent",
+                "term_numbers",
             ):
                 column = getattr(trace, name)
                 setattr(trace, name, array(column.typecode, compress(column, kept)))

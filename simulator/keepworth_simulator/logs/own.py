@@ -33,7 +33,11 @@ class Own:
         sent = byte_count(int(row["bytes"]))
         if "size" not in row or result == "error":
             seconds = measure(row.get("origin_ms", 0)) / 1000
-            return Record(time, url, sent, seconds, Extent.EXACT, inf, seconds, UNCACHEABLE, sent)
+            is_whole = row["method"] == "GET" and row["status"] == 200 and result != "error"
+            why = str(row.get("reason", "")) * is_whole
+            return Record(
+                time, url, sent, seconds, Extent.EXACT, inf, seconds, UNCACHEABLE, sent, "", why
+            )
 
         key, kind = str(row.get("key", url)), PLAIN
         if (self._changed.pop(url, False) and result == "miss") or row.get("reason") == "request":
@@ -45,4 +49,4 @@ class Own:
             self._lifetimes[key] = moment(float(row["ttl"]))
         size, seconds = byte_count(int(row["size"])), measure(row["fetch_ms"]) / 1000
         ttl, cost = self._lifetimes[key], measure(float(row["cost"]))
-        return Record(time, key, size, seconds, Extent.EXACT, ttl, cost, kind, sent)
+        return Record(time, key, size, seconds, Extent.EXACT, ttl, cost, kind, sent, url)

@@ -39,6 +39,9 @@ class Record(NamedTuple):
     sent: int | None = None
     # Only where the key is not the URL.
     url: str = ""
+    # Why keepworth did not store it; and its place in the trace's `terms`.
+    reason: str = ""
+    terms: int = 0
 
 
 # Returns a record, or why a sound line is left out, or None for a comment or the like.

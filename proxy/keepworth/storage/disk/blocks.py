@@ -5,10 +5,10 @@ import secrets
 import time
 from pathlib import Path
 
+from keepworth.model.checksums import crc32
 from keepworth.model.entry import Entry
 from keepworth.storage import record
 from keepworth.storage.disk.bodies import BLOCK
-from keepworth.storage.disk.checksums import crc32
 from keepworth.storage.disk.index import BODY_NAME, Index
 from keepworth.storage.tier import Block
 

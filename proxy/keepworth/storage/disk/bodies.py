@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable
 from pathlib import Path
 
-from keepworth.storage.disk.checksums import crc32
+from keepworth.model.checksums import crc32
 
 BLOCK = 128 * 1024
 

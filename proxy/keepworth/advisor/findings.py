@@ -1,0 +1,125 @@
+"""One piece of advice, and the YAML that carries it out."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+from urllib.parse import quote
+
+from keepworth.model.route import Route
+
+_PLAIN = re.compile(r"[A-Za-z_/][\w./-]*|\d+[A-Za-z]+", re.ASCII)
+_KEYWORDS = frozenset(("null", "true", "false", "yes", "no", "on", "off", "y", "n"))
+
+
+class Cause(StrEnum):
+    """Of causes that share the blame equally, the first is named."""
+
+    POST = "post"
+    SET_COOKIE = "set-cookie"
+    QUERY = "query"
+    COOKIE = "cookie"
+    VARY = "vary"
+    NO_LIFETIME = "no-lifetime"
+    EXPIRY = "expiry"
+    UNCOMPRESSED = "uncompressed"
+    MEMORY = "memory"
+    TOO_LARGE = "too-large"
+
+
+@dataclass(frozen=True, slots=True)
+class Scope:
+    """The requests to one host that take one route, and whose decoded path starts with `prefix`."""
+
+    host: bytes
+    route: Route
+    prefix: bytes
+    is_exact: bool = False
+
+    def covers(self, path: bytes) -> bool:
+        return path == self.prefix if self.is_exact else path.startswith(self.prefix)
+
+    def __str__(self) -> str:
+        has_others_below = self.is_exact and self.prefix.endswith(b"/")
+        return place(self.host, self.prefix) + " (that page alone)" * has_others_below
+
+    def match(self) -> dict[str, str]:
+        """No wider than the route's own."""
+        own, match = self.route.settings.match, {"host": self.host.decode()}
+        if self.is_exact:
+            spelled = re.sub(rb"[^\w/-]", lambda each: b"\\x%02x" % each[0][0], self.prefix)
+            return match | {"path_regex": f"^{spelled.decode()}$"}
+        prefix = place(b"", self.prefix)
+        if own.path_prefix and len(self.route.prefix) > len(self.prefix):
+            prefix = own.path_prefix
+        if prefix != "/":
+            match["path_prefix"] = prefix
+        return match | ({"path_regex": own.path_regex.pattern.decode()} if own.path_regex else {})
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """`settings` are a route's if there is a `scope`, else top-level ones. There may be none."""
+
+    cause: Cause
+    where: Scope | str
+    seconds: float
+    evidence: str
+    settings: Mapping[str, Any]
+    risk: str
+
+    def as_json(self, scale: float) -> dict[str, Any]:
+        lines = [f"{name}: {_flow(value)}" for name, value in self.settings.items()]
+        scope = self.where if isinstance(self.where, Scope) and lines else None
+        return {
+            "cause": self.cause.value,
+            "where": str(self.where),
+            "seconds": round(self.seconds * scale, 3),
+            "evidence": self.evidence,
+            "setting": "\n".join(lines) or None,
+            "risk": self.risk,
+            "match": scope and _flow(scope.match()),
+            "route": scope and scope.route.index,
+            "paste": self._in_context(scope, lines) if lines else None,
+        }
+
+    def _in_context(self, scope: Scope | None, lines: list[str]) -> str:
+        if scope is None:
+            sections = self.settings.items()
+            return "\n".join(
+                f"{section}:" + "".join(f"\n  {k}: {_flow(v)}" for k, v in values.items())
+                for section, values in sections
+            )
+        # The first route that matches is the only one that applies.
+        index = scope.route.index
+        where = f"just above routes[{index}], with a copy of its other keys"
+        return "\n    ".join(
+            [
+                f"routes:\n  # Put this {'after any other routes' if index is None else where}.\n"
+                f"  - match: {_flow(scope.match())}",
+                *lines,
+            ]
+        )
+
+
+def place(host: bytes, prefix: bytes) -> str:
+    """`path_prefix` is percent-decoded too, so this spelling does for any bytes."""
+    return host.decode() + quote(prefix, "/:@!&'()+,;=")
+
+
+def listed(names: list[str]) -> str:
+    marked = [f"`{each}`" for each in names]
+    return " and ".join(filter(None, (", ".join(marked[:-1]), *marked[-1:])))
+
+
+def _flow(value: Any) -> str:
+    """YAML on one line, in which text stays text and names no environment variable."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{name}: {_flow(each)}" for name, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_flow, value))}]"
+    if isinstance(value, str) and _PLAIN.fullmatch(value) and value.lower() not in _KEYWORDS:
+        return value
+    return json.dumps(value, ensure_ascii=False).replace("${", "$${")

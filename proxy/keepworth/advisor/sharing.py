@@ -1,0 +1,104 @@
+"""Finds the least change with which fetches that got equal bodies would have been hits."""
+
+from collections import Counter
+from collections.abc import Sequence
+from operator import attrgetter
+
+from keepworth.advisor.candidates import USUAL_LIFETIME, candidates, looks_like_a_change
+from keepworth.advisor.findings import Cause, Finding, Scope
+from keepworth.advisor.scopes import LEAST_REQUESTS, Verdict, narrowed
+from keepworth.advisor.sharing_words import evidence_for, risk_of, settings_for
+from keepworth.advisor.trial import Change, Plan, Trials
+from keepworth.stats.waits import Wait
+
+# A change stays in a plan only if this share of the saving depends on it.
+_NEEDED = 0.02
+# Changes are listed apart if, taken apart, they save this share of what they save together.
+_INDEPENDENT = 0.8
+_LONG_LIFETIME, _WORTH_THE_AGE = 600, 1.5
+
+
+async def judge_sharing(scope: Scope, waits: Sequence[Wait]) -> Verdict:
+    fetches = Counter(each.partition for each in waits)
+    # A path that was fetched once is evidence neither way.
+    waits = [each for each in waits if fetches[each.partition] > 1]
+    if len(waits) <= LEAST_REQUESTS:
+        return Verdict([])
+    if waits[0].question is not None and looks_like_a_change(waits):
+        return Verdict([])
+    trials, changes = Trials(scope.route, waits), await candidates(scope.route, waits)
+    settable = [each for each in changes if not each.needs_origin]
+    plan, is_hindered = await _best_plan(trials, settable)
+    plan = await _with_best_lifetime(trials, plan)
+    found = [await _finding(scope, trials, each) for each in await _apart(trials, plan)]
+
+    if len(settable) < len(changes):
+        wider, is_blocked = await _best_plan(trials, changes)
+        is_hindered |= is_blocked
+        gained = await _seconds(trials, plan)
+        is_origins = any(each.needs_origin for each in wider)
+        if is_origins and _INDEPENDENT * await _seconds(trials, wider) > gained:
+            found.append(await _finding(scope, trials, wider, gained))
+    return Verdict([each for each in found if each], is_hindered)
+
+
+async def _seconds(trials: Trials, plan: Plan) -> float:
+    return (await trials.gain(plan)).seconds if plan else 0.0
+
+
+async def _best_plan(trials: Trials, changes: list[Change]) -> tuple[Plan, bool]:
+    """With whether any change was found to be unsafe.
+
+    One obstacle can hide another, so all the safe changes are made, and then the idle ones undone.
+    """
+    plan = Plan(changes)
+    is_hindered = not (await trials.gain(plan)).is_safe
+    if is_hindered:
+        plan = Plan()
+        for change in changes:
+            if (await trials.gain(plan | {change})).is_safe:
+                plan |= {change}
+    most = await _seconds(trials, plan)
+    if most <= 0:
+        return Plan(), is_hindered
+    for change in sorted(changes, key=attrgetter("needs_origin"))[::-1]:
+        if change in plan and await _seconds(trials, plan - {change}) > (1 - _NEEDED) * most:
+            plan -= {change}
+    return plan, is_hindered
+
+
+async def _with_best_lifetime(trials: Trials, plan: Plan) -> Plan:
+    usual = Change(Cause.NO_LIFETIME, seconds=USUAL_LIFETIME)
+    if usual not in plan:
+        return plan
+    longer = plan - {usual} | {usual._replace(seconds=_LONG_LIFETIME)}
+    is_better = await _seconds(trials, longer) > _WORTH_THE_AGE * await _seconds(trials, plan)
+    return longer if is_better else plan
+
+
+async def _apart(trials: Trials, plan: Plan) -> list[Plan]:
+    parts = [Plan(each for each in plan if each.cause is cause) for cause in Cause]
+    parts = [each for each in parts if each]
+    alone = [await _seconds(trials, each) for each in parts]
+    is_independent = all(alone) and sum(alone) >= _INDEPENDENT * await _seconds(trials, plan)
+    return parts if is_independent else [plan]
+
+
+async def _finding(scope: Scope, trials: Trials, plan: Plan, less: float = 0) -> Finding | None:
+    outcome = await trials.gain(plan)
+    if not outcome.is_safe or len(outcome.spared) < LEAST_REQUESTS:
+        return None
+    origins = Plan(each for each in plan if each.needs_origin)
+    blamed = [cause for cause in Cause if any(each.cause is cause for each in origins or plan)]
+    if outcome.seconds <= less:
+        return None
+    without = [Plan(each for each in plan if each.cause is not cause) for cause in blamed]
+    left = [round(await _seconds(trials, each) / outcome.seconds, 1) for each in without]
+    return Finding(
+        blamed[left.index(min(left))],
+        narrowed(scope, [each.path for each in outcome.spared]),
+        outcome.seconds - less,
+        evidence_for(plan, outcome.spared),
+        {} if origins else settings_for(plan, scope),
+        risk_of(origins or plan),
+    )
