@@ -191,8 +191,7 @@ async def test_room(start_proxy, origin, tmp_path, headers, cache, objects, caus
 async def test_the_shadows_judge_memory_once_the_sample_has_gaps(
     start_proxy, origin, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(wait_sampler, "_BURST", 50)
-    monkeypatch.setattr(wait_sampler, "_PER_SECOND", 1)
+    monkeypatch.setattr(wait_sampler, "_MOST_SAVED", 50)
     origin.handler = pages(size=20_000)
     proxy = await start_proxy(cache={"memory": "1MiB"})
     top = await follow_top_advice(proxy, gets("/files/{page}", None, 900, 120), tmp_path)
@@ -325,12 +324,12 @@ async def test_the_sample_holds_no_secret(proxy, origin):
 
 
 async def test_heavy_traffic_is_sampled_in_bursts_and_scaled_up(start_proxy, origin, monkeypatch):
-    monkeypatch.setattr(wait_sampler, "_BURST", 100)
-    monkeypatch.setattr(wait_sampler, "_PER_SECOND", 5)
+    monkeypatch.setattr(wait_sampler, "_MOST_SAVED", 100)
+    monkeypatch.setattr(wait_sampler, "_BURST", 50)
     origin.handler, proxy = pages(), await start_proxy()
     await send(proxy, gets("/shop/{page}?ref={n}", total=600, pages=3), 0)
     answer = (await proxy.admin("GET", "/advice")).json()
-    assert (answer["waiting_requests"], answer["sampled_requests"] < 300) == (600, True)
+    assert (answer["waiting_requests"], answer["sampled_requests"] < 350) == (600, True)
     assert answer["advice"][0]["seconds"] == pytest.approx(597 * SECONDS, rel=0.05)
 
 

@@ -20,7 +20,8 @@ from keepworth.storage.memory import Memory
 
 MOST_BYTES = 3 * 2**20
 _BATCH_BYTES, _RECORD_OVERHEAD = 32 * 1024, 48
-_BURST, _PER_SECOND = 4096, 50
+# Records are earned by the second and by the wait. Once spent, a burst of them must build up.
+_MOST_SAVED, _BURST, _PER_SECOND, _PER_WAIT = 4096, 512, 5, 1 / 8
 # Digesting this much of a body takes as long as the rest of a record.
 _BYTES_PER_RECORD = 64 * 1024
 _FIRST_TRIALS, _TRIAL_EVERY, _TRIAL_BYTES = 8, 512, 16 * 1024
@@ -56,7 +57,7 @@ class WaitSampler:
         self._batches = deque([self._batch], max(most_bytes // _BATCH_BYTES, 2))
         self._has_dropped = False
         self.is_open = True
-        self._allowance, self._counted_at = float(_BURST), clock()
+        self._allowance, self._counted_at = float(_MOST_SAVED), clock()
         self._stored = self._trials = self._plain_bytes = self._gzip_bytes = 0
 
     def note(self, request: Request, response: Response) -> None:
@@ -68,15 +69,15 @@ class WaitSampler:
             seconds = min(seconds, max((time.ended or perf_counter()) - request.started, 0))
         batch.requests += 1
         batch.waited += seconds
+        self._allowance += _PER_WAIT + abs(now - self._counted_at) * _PER_SECOND
+        self._counted_at = now
         if not self.is_open:
             batch.skipped += seconds
-            self.is_open = abs(now - self._counted_at) * _PER_SECOND >= _BURST
+            self.is_open = self._allowance >= _BURST
             return
-        earned = abs(now - self._counted_at) * _PER_SECOND
-        self._allowance = min(self._allowance + earned, _BURST) - 1 - time.size / _BYTES_PER_RECORD
-        self._counted_at, self.is_open = now, self._allowance > 0
-        if not self.is_open:
-            self._allowance = 0
+        spent = 1 + min(time.size / _BYTES_PER_RECORD, _BURST)
+        self._allowance = min(self._allowance, _MOST_SAVED) - spent
+        self.is_open = self._allowance > 0
         if response.result is Result.ERROR or response.result is Result.STALE:
             return
         was_purged = self._memory.why_absent(request.url) in _REMOVED

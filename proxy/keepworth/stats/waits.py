@@ -44,7 +44,8 @@ _PARAMETER = re.compile(rb"(?:^|&)(?:([^=&]{1,80}+)=(?![^&]*[;#]))?+([^&]*+)")
 _USUAL_HEADERS = frozenset(
     b"host cookie accept accept-encoding accept-language user-agent referer priority sec-ch-ua"
     b" sec-ch-ua-mobile sec-ch-ua-platform sec-fetch-dest sec-fetch-mode sec-fetch-site"
-    b" sec-fetch-user upgrade-insecure-requests x-forwarded-for x-forwarded-proto".split()
+    b" sec-fetch-user upgrade-insecure-requests x-forwarded-for x-forwarded-proto"
+    b" connection via x-forwarded-host dnt origin content-type content-length".split()
 )
 _CHANGEABLE = frozenset(
     (
