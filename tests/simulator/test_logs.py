@@ -199,7 +199,7 @@ def test_a_cut_archive_gives_what_it_can_and_says_so(read):
         (b"SQLite format 3\0\x10\0\1\1\0@  ", "binary data"),
         ("\x1b[32mINFO\x1b[0m started", "give --log-format"),
         ("hello", "give --log-format"),
-        ("time,key,bytes\n1,a,1", "no column named size"),
+        ("time,key,weight\n1,a,1", "no column named size"),
         (b"PK\3\4....", "Excel"),
         ("#Fields: date time cs-uri-stem\n", "turn on its field sc-bytes"),
         (line(500, 1), "1 lines: status"),

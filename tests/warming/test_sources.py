@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -179,3 +180,27 @@ def test_bad_options(plan, options, message):
     plan(LIST, options=options, status=2)
     assert message in plan.said
     assert "secret" not in plan.said
+
+
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [
+        ("aws-alb.log", "https://www.example.com/search?q=red"),
+        ("browser.har", "https://www.example.com/search?q=red"),
+        ("docker-json-file.log", "http://site.test/search?q=red"),
+        ("istio.jsonl", "http://www.example.com/search?q=red"),
+        ("journald-keepworth.log", "http://www.example.com/search?q=red"),
+    ],
+)
+def test_wrapped_logs_and_those_of_clouds(plan, name, first):
+    urls = plan((Path(__file__).parents[1] / "simulator/logs" / name).read_text())
+    assert (urls[0], len(urls)) == (first, 5)
+    assert "latency is taken from" in plan.said
+    assert "damaged" not in plan.said
+
+
+def test_the_latency_field_can_be_chosen(plan):
+    log = line("/a", "0.100 0.900") + line("/b", "0.200 0.300")
+    for field, first in (("1", "/b"), ("2", "/a")):
+        options = ("--host", "site.test", "--latency-field", field)
+        assert plan(log, options=options)[0] == f"http://site.test{first}"

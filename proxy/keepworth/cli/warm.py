@@ -11,6 +11,7 @@ from urllib.parse import unquote_to_bytes
 import click
 
 from keepworth.cli.common import BadInput, Failure
+from keepworth.cli.log_options import log_options
 from keepworth.cli.warm_report import Display, print_summary
 from keepworth.config.values import parse_address
 from keepworth.rules.headers import HOP_BY_HOP, TOKEN, Line
@@ -21,8 +22,8 @@ from keepworth.warming.outcomes import Verdict
 from keepworth.warming.plan import Plan, SourceError, shown, written_url
 from keepworth.warming.sources import SourceReader
 from keepworth.warming.warmer import Warmer
+from keepworth_simulator.logs.reading import Hints, check_hints
 from keepworth_simulator.logs.record import LogError
-from keepworth_simulator.logs.template import Template
 
 _HEADER = re.compile(rb"(%b):[ \t]*([^\0-\x08\n-\x1f\x7f]*?)[ \t]*" % TOKEN)
 _NOT_SETTABLE = HOP_BY_HOP | {b"host", b"content-length", b"cookie"}
@@ -65,8 +66,7 @@ class Interrupted(Failure):
     metavar="SECONDS",
     help="The longest silence in a response.  [90]",
 )
-@click.option("--log-format", metavar="TEXT", help="An nginx, Apache or varnishncsa format.")
-@click.option("--latency-unit", type=click.Choice(["s", "ms", "us"]), help="Where it is unclear.")
+@log_options
 def warm(
     sources: tuple[str, ...],
     address: str,
@@ -80,8 +80,7 @@ def warm(
     ca: str | None,
     insecure: bool,
     timeout: int,
-    log_format: str | None,
-    latency_unit: str | None,
+    hints: Hints,
 ) -> None:
     """Fill a running cache, most valuable first.
 
@@ -92,9 +91,9 @@ def warm(
     proxy = replace(proxy, intercepts=intercepted)
     plan = Plan(_site(host, proxy))
     try:
-        template = Template(log_format) if log_format else None
+        check_hints(hints)
         with Display() as display:
-            reader = SourceReader(plan, proxy, template, latency_unit, display.show_reading)
+            reader = SourceReader(plan, proxy, hints, display.show_reading)
             reader.read(sources)
         if reader.has_bare_paths and host is None:
             site = shown(plan.site)

@@ -8,6 +8,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from math import isnan
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -27,9 +28,8 @@ from keepworth.warming.sitemaps import (
     read_sitemap,
 )
 from keepworth.warming.url_lists import read_list
-from keepworth_simulator.logs.reading import Reading
+from keepworth_simulator.logs.reading import Hints, Reading
 from keepworth_simulator.logs.record import LogError
-from keepworth_simulator.logs.template import Template
 
 _REMOTE = re.compile(r"https?://", re.IGNORECASE)
 # The protocol has one level of indexes, but some sites nest them.
@@ -45,12 +45,11 @@ class SourceReader:
         self,
         plan: Plan,
         proxy: Proxy,
-        template: Template | None,
-        latency_unit: str | None,
+        hints: Hints,
         report: Callable[[str], None],
     ) -> None:
         self._plan, self._proxy, self._report = plan, proxy, report
-        self._template, self._latency_unit = template, latency_unit
+        self._hints = hints
         self._sitemaps_seen: set[Url] = set()
         self._children: deque[tuple[Url, int]] = deque()
         self.has_bare_paths = False
@@ -168,9 +167,10 @@ class SourceReader:
 
     def _read_log(self, path: Path, name: str) -> bool:
         """Whether it is one."""
-        reading, requests = Reading(), 0
-        for text, seconds in read_log(path, self._template, self._latency_unit, reading):
+        reading, requests, is_timed = Reading(), 0, False
+        for text, seconds in read_log(path, self._hints, reading):
             requests += 1
+            is_timed |= not isnan(seconds)
             try:
                 self._plan.add_request(logged_url(text, self._plan.site), seconds)
                 self.has_bare_paths |= text.startswith(("/", "-/", "_/"))
@@ -182,6 +182,8 @@ class SourceReader:
                 raise LogError(f"no line can be read, such as {example}")
             return False
         notes = list(reading.notes)
+        if is_timed:
+            notes.insert(0, f"{name}: latency is taken from {'; '.join(reading.latencies)}.")
         if others := reading.left_out.total():
             total = requests + others
             notes.append(f"{name}: {requests:,} of {total:,} requests are successful GETs.")

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import sys
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ else:
     from backports import zstd
 
 LONGEST_LINE = 2**20
+LARGEST_DOCUMENT = 2**28
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -31,6 +33,7 @@ _NOT_TEXT = {
     b"PK\3\4": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
 }
+_DOCUMENT_START = re.compile(r'\s*+(?:\[\s*+(?:\{|$)|\{\s*+(?:"|$))')
 _BROKEN = (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 
 
@@ -38,8 +41,11 @@ class CutShort(Exception):
     """The rest of the file cannot be read."""
 
 
-def lines_of(name: str) -> Iterator[str]:
-    """`-` is standard input. Of a line longer than LONGEST_LINE, only that much is given."""
+def lines_of(name: str, may_be_document: bool = False) -> Iterator[str]:
+    """`-` is standard input. Of a line longer than LONGEST_LINE, only that much is given.
+
+    The lines of what may be one JSON document can be as long as LARGEST_DOCUMENT.
+    """
     try:
         file = nullcontext(sys.stdin.buffer) if name == "-" else Path(name).open("rb")  # noqa: SIM115
     except OSError as error:
@@ -47,10 +53,19 @@ def lines_of(name: str) -> Iterator[str]:
     with file as stream:
         try:
             text = _as_text(name, stream)
-            while line := text.readline(LONGEST_LINE):
+            line = text.readline(LONGEST_LINE)
+            is_json = may_be_document and _DOCUMENT_START.match(line)
+            longest = LARGEST_DOCUMENT + 1 if is_json else LONGEST_LINE
+            if is_json and not line.endswith("\n"):
+                line += text.readline(longest - len(line))
+            if line.endswith("}\n"):
+                # It is the first of many JSON lines.
+                longest = LONGEST_LINE
+            while line:
                 yield line.rstrip("\n")
-                while len(line) == LONGEST_LINE and not line.endswith("\n"):
-                    line = text.readline(LONGEST_LINE)
+                while len(line) >= longest and not line.endswith("\n"):
+                    line = text.readline(longest)
+                line = text.readline(longest)
         except _BROKEN as error:
             raise CutShort(str(error)) from None
 

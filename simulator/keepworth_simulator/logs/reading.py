@@ -3,46 +3,32 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from heapq import merge
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
+from math import nan
 from operator import attrgetter
 
-from keepworth_simulator.logs import json_lines, proxies
 from keepworth_simulator.logs.building import Builder
-from keepworth_simulator.logs.common import Common
-from keepworth_simulator.logs.native import Native, native_parser
+from keepworth_simulator.logs.context import NO_LATENCY, Context, Hints
+from keepworth_simulator.logs.detecting import FORMATS, OWN, Format, detect
+from keepworth_simulator.logs.documents import entries_of, is_document
 from keepworth_simulator.logs.opening import LONGEST_LINE, CutShort, lines_of
-from keepworth_simulator.logs.own import Own
 from keepworth_simulator.logs.record import DAMAGE, LogError, Parser, Record
 from keepworth_simulator.logs.template import Template
-from keepworth_simulator.logs.w3c import W3c
+from keepworth_simulator.logs.wrappers import Lines, unwrap
 from keepworth_simulator.trace import Trace
 
-_SAMPLE = 200
+__all__ = ["NO_HINTS", "Hints", "Reading", "check_hints", "read_records", "read_trace"]
+
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**22
+# How far to look for the first request, in a log that starts with other things.
+_FURTHEST_START = 20_000
 _REPORT_EVERY = 20_000
 # Not the escape character, which coloured logs are full of.
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x1a]")
 _BINARY = "binary data, not a log; give a text file, plain or in gzip, bz2, xz or zstd"
-_FORMATS: dict[str, Callable[[str | None], Parser]] = {
-    "keepworth": lambda unit: Own(),
-    "Caddy": lambda unit: json_lines.caddy,
-    "Traefik": lambda unit: json_lines.traefik,
-    "Squid": lambda unit: proxies.squid,
-    "HAProxy": lambda unit: proxies.haproxy,
-    "common or combined": Common,
-    "W3C extended": W3c,
-}
-
-
-@dataclass(frozen=True, slots=True)
-class Hints:
-    """What the user says of the logs."""
-
-    template: str | None = None
-    unit: str | None = None
-
+_BY_TIME = attrgetter("time")
 
 NO_HINTS = Hints()
 
@@ -73,13 +59,15 @@ def read_trace(
 ) -> Reading:
     """`adjust` may change each record, such as by giving it another key."""
     reading, builder = Reading(), Builder()
-    given = Template(hints.template) if hints.template else None
-    files = [read_records(name, given, hints.unit, reading) for name in names]
-    for number, record in enumerate(merge(*files, key=attrgetter("time"))):
+    check_hints(hints)
+    files = [read_records(name, hints, reading) for name in names]
+    for number, record in enumerate(merge(*files, key=_BY_TIME)):
         builder.add(record if adjust is None else adjust(record))
         if not number % _REPORT_EVERY:
             report(number)
     reading.trace = builder.build()
+    if not reading.trace.latencies:
+        reading.latencies.clear()
     if builder.sizeless:
         reading.left_out["304 for an object of unknown size"] = builder.sizeless
     if builder.estimated:
@@ -96,43 +84,110 @@ def read_trace(
     return reading
 
 
+def check_hints(hints: Hints) -> None:
+    """Raises LogError for a format that could fit no log."""
+    if hints.template:
+        Template(Context((), hints))
+
+
 def read_records(
-    name: str, given: Parser | None, unit: str | None, reading: Reading
+    name: str, hints: Hints, reading: Reading, own: Parser | None = None
 ) -> Iterator[Record]:
-    """The requests of one log. `reading` learns of its format and its other lines."""
+    """The requests of one log, oldest first. `reading` learns of its format and its other lines.
+
+    `own` replaces the parser of keepworth's own log.
+    """
     lines, damaged = _numbered_lines(name, reading), reading.damaged
-    sample = list(islice(lines, _SAMPLE))
-    if not sample:
+    head = _take(lines, _SAMPLE_LINES)
+    if not head:
         # An archive that is cut short has its own note.
         if reading.damaged == damaged:
             reading.unusable.append(f"{_shown(name)} is empty")
-        return
-    if _is_binary([line for _, line in sample]):
+        return iter(())
+    if _is_binary([line for _, line in head]):
         reading.unusable.append(f"{_shown(name)} is {_BINARY}")
     try:
-        kind, parse = ("given", given) if given else _detect([line for _, line in sample], unit)
-        reading.formats[kind] = None
-        for number, line in chain(sample, lines):
-            try:
-                if len(line) >= LONGEST_LINE:
-                    raise ValueError("it is over 1 MiB long")
-                found = parse(line)
-            except DAMAGE as error:
-                why = error if isinstance(error, ValueError) else "a field is missing or malformed"
-                _note_damage(reading, f"{name}:{number}: {str(why)[:80]}: {line[:120]!r}")
-                continue
-            if isinstance(found, str):
-                reading.left_out[found] += 1
-            elif found is not None:
-                yield found
+        if is_whole := is_document(line for _, line in head[:4]):
+            lines = _document_lines(name, chain(head, lines), reading)
+            if not (head := _take(lines, _SAMPLE_LINES)):
+                reading.unusable.append(f"{_shown(name)} has no entries")
+                return iter(())
+        found = _format_of(head, lines, hints)
+        context = Context(found.sample, hints, reading.latencies, reading.notes)
+        parse = found.parser(context)
     except LogError as error:
         raise LogError(f"{name}: {error}") from None
-    if isinstance(parse, Common) and parse.has_guessed_unit:
-        reading.notes["The last number on a line is taken as microseconds; see --latency-unit."] = (
-            None
-        )
-    if isinstance(parse, Native) and parse.unknown:
-        reading.notes[f"These columns are not used: {', '.join(parse.unknown)}."] = None
+    reading.formats[found.name] = None
+    inner: Lines = chain(head, lines)
+    for wrapper in found.wrappers:
+        inner = unwrap(wrapper, inner)
+    parse = own if own and found.name == OWN else parse
+    records = _parsed(name, inner, parse, found, reading)
+    if hints.field == NO_LATENCY:
+        records = (record._replace(latency=nan) for record in records)
+    first = list(islice(records, 200))
+    # Browsers list requests by page, and searches of logs give the newest first.
+    if is_whole or _runs_backwards(first):
+        whole = [*first, *records]
+        return iter(sorted(reversed(whole) if _runs_backwards(first) else whole, key=_BY_TIME))
+    return chain(first, records)
+
+
+def _take(lines: Iterator[tuple[int, str]], most: int) -> list[tuple[int, str]]:
+    taken, characters = [], 0
+    for each in islice(lines, most):
+        taken.append(each)
+        characters += len(each[1])
+        if characters > _SAMPLE_CHARACTERS:
+            break
+    return taken
+
+
+def _format_of(
+    head: list[tuple[int, str]], rest: Iterator[tuple[int, str]], hints: Hints
+) -> Format:
+    """Moves more of `rest` into `head` if it must."""
+    sample = [line[:LONGEST_LINE] for _, line in head]
+    found = detect(sample, hints)
+    if found is None:
+        head += _take(rest, _FURTHEST_START)
+        likely = [line for _, line in head if "GET" in line and len(line) < LONGEST_LINE]
+        found = detect(likely[:_SAMPLE_LINES], hints)
+    if found is not None:
+        return found
+    if _is_binary(sample):
+        raise LogError(f"it is {_BINARY}")
+    raise LogError(
+        f"the format is not one that is known: {sample[0][:120]!r}\n"
+        f"Known are {', '.join(FORMATS)}, and CSV with a header such as time,key,size. "
+        "For another, give --log-format."
+    )
+
+
+def _parsed(
+    name: str, lines: Lines, parse: Parser, kind: Format, reading: Reading
+) -> Iterator[Record]:
+    for number, line in lines:
+        try:
+            if len(line) >= LONGEST_LINE:
+                raise ValueError("it is over 1 MiB long")
+            found = parse(line)
+        except DAMAGE as error:
+            if not kind.is_chatter(line):
+                why = error if isinstance(error, ValueError) else "a field is missing or malformed"
+                _note_damage(reading, f"{name}:{number}: {str(why)[:80]}: {line[:120]!r}")
+            continue
+        except LogError as error:
+            raise LogError(f"{name}: {error}") from None
+        if isinstance(found, str):
+            reading.left_out[found] += 1
+        elif found is not None:
+            yield found
+
+
+def _runs_backwards(records: Sequence[Record]) -> bool:
+    steps = [b.time - a.time for a, b in pairwise(records) if a.time != b.time]
+    return len(steps) > 2 and sum(step < 0 for step in steps) >= len(steps) * 0.9
 
 
 def _shown(name: str) -> str:
@@ -148,42 +203,29 @@ def _is_binary(sample: Sequence[str]) -> bool:
 def _numbered_lines(name: str, reading: Reading) -> Iterator[tuple[int, str]]:
     number = 0
     try:
-        for number, line in enumerate(lines_of(name), 1):
+        for number, line in enumerate(lines_of(name, may_be_document=True), 1):
             # Truncating a log that is open leaves NULs, and joining files leaves marks.
             if line := line.lstrip("\0\ufeff").rstrip(" "):
                 yield number, line
     except CutShort as error:
-        cut = f"{name} cannot be read past line {number:,}: {error}"
-        reading.notes[cut] = None
-        _note_damage(reading, cut)
+        _note_cut(reading, name, number, error)
+
+
+def _document_lines(name: str, lines: Lines, reading: Reading) -> Iterator[tuple[int, str]]:
+    number = 1
+    try:
+        for number, line in entries_of(lines):
+            yield number, line
+    except CutShort as error:
+        _note_cut(reading, name, number, error)
+
+
+def _note_cut(reading: Reading, name: str, number: int, error: CutShort) -> None:
+    cut = f"{name} cannot be read past line {number:,}: {error}"
+    reading.notes[cut] = None
+    _note_damage(reading, cut)
 
 
 def _note_damage(reading: Reading, example: str) -> None:
     reading.damaged += 1
     reading.example = reading.example or example
-
-
-def _detect(sample: Sequence[str], unit: str | None) -> tuple[str, Parser]:
-    def lines_read(kind: str) -> int:
-        parse, count = _FORMATS[kind](unit), 0
-        for line in sample:
-            with suppress(*DAMAGE):
-                count += parse(line) is not None
-        return count
-
-    best = max(_FORMATS, key=lines_read)
-    if lines_read(best):
-        return best, _FORMATS[best](unit)
-    if native := native_parser(sample):
-        return "CSV", native
-    for start, kind in (("keepworth: ", "keepworth"), ("#Fields", "W3C extended")):
-        # A log may have no requests in its first lines.
-        if any(line.startswith(start) for line in sample):
-            return kind, _FORMATS[kind](unit)
-    if _is_binary(sample):
-        raise LogError(f"it is {_BINARY}")
-    raise LogError(
-        f"the format is not one that is known: {sample[0][:120]!r}\n"
-        f"Known are {', '.join(_FORMATS)}, and CSV with the header time,key,size. "
-        "For another, give --log-format."
-    )

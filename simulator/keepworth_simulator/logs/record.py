@@ -1,5 +1,6 @@
 """What every format's parser makes of a line."""
 
+import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 from enum import Enum, auto
@@ -9,6 +10,10 @@ from typing import NamedTuple
 
 from keepworth_simulator.trace import PLAIN
 
+QUOTED_TEXT = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
+ADDRESS = re.compile(r"\d++\.\d++\.\d++\.\d++|[\da-fA-F]*+:[\da-fA-F]*+:[\da-fA-F:.]*+")
+
+_DEFAULT_PORT = re.compile(r"(?:(http://[^/]+):80|(https://[^/]+):443)(?=/)")
 _SERVED_BY_A_CACHE = ("hit", "stale", "updating", "revalidated", "unmodified")
 
 
@@ -67,6 +72,17 @@ def access(
         extent = Extent.PART
     latency = nan if code == 304 or is_hit(cache) else measure(seconds)
     return Record(moment(time), url, byte_count(0 if size == "-" else int(size)), latency, extent)
+
+
+def split_request(request: str) -> tuple[str, str]:
+    method, _, rest = request.partition(" ")
+    url, _, version = rest.rpartition(" ")
+    return method, url if version.startswith("HTTP/") else rest
+
+
+def without_default_port(url: str) -> str:
+    match = _DEFAULT_PORT.match(url)
+    return (match[1] or match[2]) + url[match.end() :] if match else url
 
 
 @lru_cache(maxsize=256)

@@ -1,15 +1,16 @@
 """A log in a format that the user gives, as nginx, Apache or varnishncsa would take it."""
 
 import re
-from math import nan
+from math import isnan, nan
 
-from keepworth_simulator.logs.common import SECONDS_IN, split_request
-from keepworth_simulator.logs.record import LogError, Record, access, clf_time, iso_time
+from keepworth_simulator.logs.context import NO_LATENCY, Context
+from keepworth_simulator.logs.record import QUOTED_TEXT, LogError, Record, access, split_request
+from keepworth_simulator.logs.units import SECONDS_IN, seconds_of, time_of
 
 _VARIABLE = re.compile(r"\$(\w+)|\$\{(\w+)\}|%[<>]?(\{[^}]*\})?([a-zA-Z])")
 # What each variable gives. Of two that give the same, the first listed is used.
 _MEANINGS = {
-    "time": "msec time_iso8601 time_local %t %{sec}t",
+    "time": "msec time_iso8601 time_local %t %{sec}t %{msec}t %{usec}t",
     "request": "request %r",
     "method": "request_method %m",
     "host": "host http_host server_name %{host}i %v %V",
@@ -27,12 +28,12 @@ _UPSTREAM = r"[^\s,\"]*+(?:(?:, | : )[^\s,\"]++)*+"
 
 
 class Template:
-    def __init__(self, text: str) -> None:
-        text = _unquoted(text)
+    def __init__(self, context: Context) -> None:
+        text = _unquoted(context.hints.template or "")
         self._groups: dict[str, int] = {}
         pattern, position = "", 0
         for number, match in enumerate(_VARIABLE.finditer(text), 1):
-            name = match[1] or match[2] or f"%{(match[3] or '').lower()}{match[4]}"
+            name = _name(match)
             self._groups.setdefault(name, number)
             following = text[match.end() : match.end() + 1]
             pattern += f"{re.escape(text[position : match.start()])}({_field(name, following)})"
@@ -45,8 +46,22 @@ class Template:
         for needed in (("time",), ("request", "target"), ("size",)):
             if not any(self._names[meaning] for meaning in needed):
                 choices = " ".join(_MEANINGS[meaning] for meaning in needed).split()
-                listed = ", ".join(each if "%" in each else f"${each}" for each in choices)
-                raise LogError(f"--log-format needs one of {listed}")
+                raise LogError(f"--log-format needs one of {', '.join(map(_written, choices))}")
+        self._latencies = self._choose_latencies(context)
+
+    def _choose_latencies(self, context: Context) -> list[tuple[int, float]]:
+        """The groups to try, with the seconds in their units."""
+        names, wanted, given_unit = self._names["latency"], context.hints.field, None
+        if wanted and wanted != NO_LATENCY:
+            variable = _VARIABLE.fullmatch(wanted)
+            names, given_unit = [_name(variable) if variable else wanted], context.hints.unit
+            if names[0] not in self._groups:
+                context.lacks_field(map(_written, self._groups))
+                return []
+        units = {name: given_unit or _UNITS.get(name, "s") for name in names}
+        for place, (name, unit) in enumerate(units.items()):
+            context.takes("or else " * bool(place) + name, unit)
+        return [(self._groups[name], SECONDS_IN[unit]) for name, unit in units.items()]
 
     def __call__(self, line: str) -> Record | str:
         match = self._line.match(line)
@@ -63,21 +78,24 @@ class Template:
             if "?" not in url and value("query").strip("-?"):
                 url += "?" + value("query").removeprefix("?")
         url = value("host") + url if url.startswith("/") else url
-        when, status = value("time"), value("status", "200")
-        time = clf_time(when) if "/" in when else iso_time(when) if ":" in when else float(when)
+        time, status = time_of(value("time")), value("status", "200")
         return access(
             time, method, url, status, value("size"), self._seconds(match), value("cache")
         )
 
     def _seconds(self, match: re.Match[str]) -> float:
-        for name in self._names["latency"]:
-            # nginx lists a time for each upstream server that it tried.
-            times = [
-                each for each in re.split(", | : ", match[self._groups[name]]) if each.strip("-")
-            ]
-            if times:
-                return sum(map(float, times)) * SECONDS_IN[_UNITS.get(name, "s")]
+        for group, scale in self._latencies:
+            if not isnan(seconds := seconds_of(match[group], scale)):
+                return seconds
         return nan
+
+
+def _name(variable: re.Match[str]) -> str:
+    return variable[1] or variable[2] or f"%{(variable[3] or '').lower()}{variable[4]}"
+
+
+def _written(name: str) -> str:
+    return name if "%" in name else f"${name}"
 
 
 def _unquoted(text: str) -> str:
@@ -98,7 +116,7 @@ def _field(name: str, following: str) -> str:
     if name == "time_local":
         return r"\S++ [+-]\d{4}"
     if following == '"':
-        return r'(?:[^"\\]|\\.)*+'
+        return QUOTED_TEXT
     if name.startswith("upstream_"):
         return _UPSTREAM if following in ("", " ") else f"[^{re.escape(following)}]*+"
     if name in ("request", "%r"):
