@@ -198,8 +198,10 @@ def test_the_latency_is_found_among_trailing_fields(read, tail, hints):
 
 @pytest.mark.parametrize(
     "tail",
-    ["{port}", "443", "{serial}", "{serial} {n}", "41{n}", "{sent}", "{whole}", "{ms}", "1.3"]
-    + ["{ms}.125", "4.1{n}", "174108240{n}123", "123457"],
+    [
+        *("{port}", "443", "{serial}", "{serial} {n}", "41{n}", "{sent}", "{whole}", "{ms}"),
+        *("1.3", "{ms}.125", "4.1{n}", "174108240{n}123", "123457"),
+    ],
 )
 def test_other_numbers_are_refused_with_the_flag_that_settles_it(read, tail):
     assert all(each.latency != each.latency for each in read(combined(tail)))

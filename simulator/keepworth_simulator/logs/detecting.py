@@ -46,7 +46,7 @@ FORMATS: dict[str, Callable[[Context], Parser]] = {
     _ANY_JSON: json_lines.any_json,
     "logfmt or LTSV": pairs,
 }
-_MAKERS = FORMATS | {GIVEN: Template, CSV: native_parser}
+_MAKERS: dict[str, Callable[[Context], Parser]] = {**FORMATS, GIVEN: Template, CSV: native_parser}
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,8 @@ class Format:
 
     def is_chatter(self, line: str) -> bool:
         """Whether a line that cannot be read was never meant as a request."""
+        if is_chatter(line):
+            return True
         for wrapper in self.left_on:
             line = next(unwrap(wrapper, [(0, line)]), (0, line))[1]
         writer = writer_of(line)
