@@ -10,7 +10,7 @@ _CHATTER = re.compile(
     | [IWEF]\d{4}\ \d\d:\d\d:                           # Kubernetes' controllers
     | (?:\S++\s++)?\[?(?i:trace|debug|info|notice|warn|warning|error|alert|fatal)\b[\]:\s]
     | --\ (?:Logs\ begin|Journal\ begins|Boot|Reboot|No\ entries) | -{20} | ==>\ .*<==$
-    | /docker-entrypoint | [\w.-]++\.(?:env)?sh: | nginx:\  | keepworth:\  | Attaching\ to
+    | /docker-entrypoint | [\w-]++\.(?:env)?sh: | nginx:\  | keepworth:\  | Attaching\ to
     | \S++\ exited\ with\ code | Defaulted\ container | [+-]\ \S++\ (?:\S++\ )?\u203a
     | NGINX\ Ingress\ controller | \s++(?:Release|Build|Repository|nginx\ version):
     | time="[^"]*+"\ level= | \{(?=.*\}$)(?!.*"(?:status|url|uri|request)").*"(?:level|severity)"

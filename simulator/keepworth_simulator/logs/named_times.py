@@ -41,8 +41,12 @@ def latency_fields(
         has_numbers = bool(numbers_in(values[:50]))
         if values and not has_numbers and not wanted:
             continue
+        documented = usual_unit or documented_unit(name, columns)
+        if is_covered and not (documented or split_unit(name)[1]):
+            # A field that is hardly needed is not worth a guess.
+            continue
         try:
-            unit = _unit(name, values, usual_unit or documented_unit(name, columns), context)
+            unit = _unit(name, values, documented, context)
         except Doubt as doubt:
             doubts.append((name, str(doubt)))
             continue

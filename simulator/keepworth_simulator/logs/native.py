@@ -84,8 +84,9 @@ class Native:
         )
         times = numbers_in(columns[names[self._time]], self._number)
         self._ticks = ticks_per_second(names[self._time], times, context)
+        timers = names if context.hints.field else named("latency", names)
         others = {
-            name: [self._plain_number(cell) for cell in cells]
+            name: [self._plain_number(cell) for cell in cells if name in timers]
             for name, cells in columns.items()
             if name not in (names[self._time], names[self._key])
         }
@@ -95,7 +96,7 @@ class Native:
         for name in used:
             if names.count(name) > 1:
                 raise LogError(f"the header has two columns named {name}")
-        if unknown := [name for name in names if name and name not in used]:
+        if unknown := [name for name in columns if name and name not in used]:
             context.note(f"These columns are not used: {', '.join(unknown)}.")
 
     def _is_of_requests(self, columns: dict[str, list[str]]) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from math import isnan, nan
 
@@ -11,7 +11,7 @@ from keepworth_simulator.logs.guessing import Candidate, Form, candidate, upstre
 from keepworth_simulator.logs.named_times import latency_fields
 from keepworth_simulator.logs.record import QUOTED_TEXT
 from keepworth_simulator.logs.units import SECONDS_IN, seconds_of
-from keepworth_simulator.logs.vocabulary import named
+from keepworth_simulator.logs.vocabulary import named, split_unit
 
 _FIELD = re.compile(
     rf'(?:([A-Za-z_][\w.-]*+)[=:])?(?:"({QUOTED_TEXT})",?|\[([^\[\]]*+)\](?!:)'
@@ -22,7 +22,12 @@ _INGRESS = re.compile(r"\d++ [\d.]++ \[[^\]]*+\] (\[[^\]]*+\] )?\S")
 # Apache's %T/%D gives the same time twice.
 _SECONDS_AND_MICROSECONDS = re.compile(r"\**+(\d{1,5})/(\d{1,11})\**+")
 _SURE_TIME = re.compile(r"\d(?:\.\d{3}(?![\d.])|[mun\xb5]?s\b)|=")
+_COMMA_BETWEEN_TIMES = re.compile(r"(?:^| )\d++\.\d++, \d++\.\d++(?!\.)")
 _CACHE_WORDS = frozenset(("hit", "stale", "updating", "revalidated"))
+_MICROSECONDS_GUESSED = (
+    "A whole number at the end of a line is taken as the latency in microseconds; "
+    "see --latency-unit and --latency-field."
+)
 # No value is near it.
 _NO_SIZE = -(2**60)
 _MOST_FIELDS, _MOST_RETRIES = 64, 100
@@ -38,12 +43,15 @@ class Trailing:
     `sample` has the text after the combined fields, and the size, of successful GETs.
     """
 
-    def __init__(self, sample: Iterable[tuple[str, int]], context: Context) -> None:
+    def __init__(self, sample: Sequence[tuple[str, int]], context: Context) -> None:
         self._context, self._retries = context, _MOST_RETRIES
+        # Retries are rare, so times that always have a comma between them are separate fields.
+        commas = sum(bool(_COMMA_BETWEEN_TIMES.search(text)) for text, _ in sample)
+        self._has_commas = commas > max(2, len(sample) * 0.9)
         layouts: defaultdict[int, list[tuple[Fields, int]]] = defaultdict(list)
         names: dict[str, None] = {}
         for text, size in sample:
-            fields = _fields(text)
+            fields = _fields(text, self._has_commas)
             layouts[len(fields)].append((fields, size))
             names |= {name: None for name, _ in fields if name}
         self._host = next(iter(named("host", names)), None)
@@ -61,7 +69,7 @@ class Trailing:
 
     def read(self, text: str) -> tuple[float, str, str]:
         """The seconds, the cache's word and the host."""
-        fields = _fields(text)
+        fields = _fields(text, self._has_commas)
         plan = self._plans.get(len(fields))
         if not plan and self._retries and _SURE_TIME.search(text):
             # The format may have changed, or the sample had only blanks.
@@ -121,11 +129,16 @@ class Trailing:
 
     def _by_name(self, columns: dict[str, list[str | None]]) -> Plan:
         context, hints = self._context, self._context.hints
-        if hints.unit and not hints.field:
-            # The user chose these names, so their unit is the user's to give.
-            best = [name for name in named("latency", columns) if any(columns[name])][:1]
-            if best and not best[0].lower().endswith(("ms", "us", "ns")):
-                context = replace(context, hints=replace(hints, field=best[0]))
+        best = next((name for name in named("latency", columns) if any(columns[name])), "")
+        if best and not hints.field and not split_unit(best)[1]:
+            # The user chose the name, so rt= may well be Apache's %D.
+            values = [each or "-" for each in columns[best]]
+            found, unit = candidate(0, values, [_NO_SIZE] * len(values)), hints.unit
+            if not unit and found and found.form is Form.WHOLE and not found.doubt:
+                unit = "us"
+                context.note(_MICROSECONDS_GUESSED)
+            if unit:
+                context = replace(context, hints=replace(hints, field=best, unit=unit))
         return list(latency_fields(columns, context))
 
     def _choose(self, found: Sequence[Candidate], count: int) -> Candidate | None:
@@ -148,14 +161,13 @@ class Trailing:
                 f"Trailing fields {places} could each be the latency; --latency-field chooses."
             )
         if surest is Form.WHOLE and not context.hints.unit:
-            context.note(
-                "A whole number at the end of a line is taken as the latency in microseconds; "
-                "see --latency-unit and --latency-field."
-            )
+            context.note(_MICROSECONDS_GUESSED)
         return chosen
 
 
-def _fields(text: str) -> Fields:
+def _fields(text: str, has_commas: bool) -> Fields:
+    if has_commas and not _INGRESS.match(text):
+        text = text.replace(", ", " ")
     fields = [
         (name, quoted or bracketed or bare.strip("[],"))
         for name, quoted, bracketed, bare in _FIELD.findall(text)[:_MOST_FIELDS]

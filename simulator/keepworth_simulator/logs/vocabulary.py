@@ -109,7 +109,9 @@ def split_unit(name: str) -> tuple[str, str | None]:
     """`latency_ms`, `Latency (ms)` and `latencyInMs` are all `latency` and `ms`."""
     words = [each.lower() for each in _WORDS.findall(_with_u_for_micro(name))]
     if len(words) < 2 or words[-1] not in _UNIT_OF:
-        return plain(name), None
+        stem, suffix = plain(name)[:-2], plain(name)[-2:]
+        is_joined = stem in _LATENCY_UNITS and suffix in _UNIT_SUFFIXES
+        return (stem, suffix) if is_joined else (plain(name), None)
     return "".join(words[: -2 if words[-2] == "in" else -1]), _UNIT_OF[words[-1]]
 
 
