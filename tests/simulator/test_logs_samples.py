@@ -86,6 +86,7 @@ def test_a_har_on_one_long_line_with_what_browsers_add(tmp_path):
     entries = har["log"]["entries"]
     entries[0]["response"]["content"]["text"] = "x" * 2**21
     entries[1]["response"]["bodySize"] = -1
+    entries[3]["response"]["bodySize"], entries[3]["time"] = "5200", "150"
     cached, inline = (json.loads(json.dumps(entries[2])) for _ in range(2))
     cached["response"] |= {"bodySize": 0, "content": {"size": 99_000}}
     cached |= {"time": 0.1, "startedDateTime": "2025-03-04T10:02:00Z"}

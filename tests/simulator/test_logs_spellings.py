@@ -268,3 +268,8 @@ def test_hostile_lines_take_no_more_than_linear_time(tmp_path, start, unit):
     began = process_time()
     assert len(read_trace([str(tmp_path / "log")]).trace) in (1, 2)
     assert process_time() - began < 3
+
+
+def test_points_that_group_a_size_group_a_latency_too(read):
+    [record] = read(["time;key;size;latency_ms", "1;a;5.200;1.300"])
+    assert (record.size, record.latency) == (5200, 1.3)

@@ -28,7 +28,8 @@ def har(context: Context) -> Parser:
         size, is_cached = _size(response, entry)
         taken = (entry if name == "time" else entry["timings"]).get(name)
         seconds = nan if is_cached else seconds_of(taken, 1e-3)
-        found = access(time, request["method"], url, response["status"], size, seconds)
+        method = request["method"].strip().upper()
+        found = access(time, method, url, response["status"], size, seconds)
         if isinstance(found, Record) and is_cached and found.extent is Extent.WHOLE:
             # Only its size after decompression is known, so a fetch of it knows better.
             return found._replace(extent=Extent.PART)
@@ -39,12 +40,17 @@ def har(context: Context) -> Parser:
 
 def _size(response: dict[str, Any], entry: dict[str, Any]) -> tuple[int, bool]:
     """The body's size as it was sent, and whether it came from the browser's cache."""
-    body, transferred = response.get("bodySize"), response.get("_transferSize")
-    content = max((response.get("content") or {}).get("size") or 0, 0)
-    if entry.get("_fromCache") or (content and 0 in (body, transferred) and not transferred):
+    body, transferred = _count(response, "bodySize"), _count(response, "_transferSize")
+    content = max(_count(response.get("content") or {}, "size"), 0)
+    if entry.get("_fromCache") or (content and 0 in (body, transferred) and transferred <= 0):
         return content, True
-    if body and body > 0:
+    if body > 0:
         return body, False
     # What was transferred includes headers, so it is the better figure only if compressed.
-    sizes = [each for each in (content, transferred) if each and each > 0]
+    sizes = [each for each in (content, transferred) if each > 0]
     return min(sizes, default=0), False
+
+
+def _count(fields: dict[str, Any], name: str) -> int:
+    """-1 is how a HAR says that it does not know."""
+    return -1 if fields.get(name) is None else int(fields[name])

@@ -82,6 +82,9 @@ class Native:
             for name in (*fractional, *named("latency", names))
             for cell in columns[name]
         )
+        # No size has a fraction, so 5.200 shows that points group the digits.
+        if delimiter == ";" and any(map(_GROUPED["."].fullmatch, columns[names[self._size]])):
+            self._has_decimal_commas = True
         times = numbers_in(columns[names[self._time]], self._number)
         self._ticks = ticks_per_second(names[self._time], times, context)
         timers = names if context.hints.field else named("latency", names)

@@ -26,7 +26,7 @@ _DEEPEST, _MOST_FIELDS = 6, 1000
 _BLANKS = (None, "", "-")
 # A name counts only if its values look right: `request` may be a method, a path or both.
 _LOOKS = {
-    "method": re.compile(r"[A-Za-z]{3,10}\Z"),
+    "method": re.compile(r"[^\W\d]{3,20}\Z"),
     "target": re.compile(r"/|https?://|[A-Z]{3,10} \S|[\w.-]++(?::\d++)?/"),
     "status": re.compile(r"\d{1,3}(?:\.0)?\Z"),
     "size": re.compile(r"\d++(?:\.0)?\Z"),
@@ -92,7 +92,7 @@ class Rows:
                     break
         status, cache = int(float(self._status(row) or 0)), cache_word(str(self._cache(row)))
         time, size = self._time(row, line), int(float(size or 0))
-        found = access(time, str(method).upper(), url, status, size, seconds, cache)
+        found = access(time, str(method).strip().upper(), url, status, size, seconds, cache)
         if (ttl := self._ttl(row)) is not None and isinstance(found, Record):
             lifetime = next(iter(numbers_in([ttl])), inf)
             return found._replace(ttl=lifetime)
