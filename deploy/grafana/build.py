@@ -97,6 +97,12 @@ def panels() -> list:
             # An idle origin gives 0, where a plain division would give NaN.
             {"share": f"{ahead} / ({rate('origin_seconds_total')} > 0) or 0 * {ahead}"},
         ),
+        ("Origins up", "short", {"{{origin}}": f"min by (origin) ({series('origin_up')})"}),
+        (
+            "Requests at each origin",
+            "short",
+            {"{{origin}}": total("origin_active_requests", "origin")},
+        ),
     ]
     return [
         panel(stat, "Time saved in this range", "s", {"saved": in_range}, 6),

@@ -24,6 +24,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: Over 10% of fetches fail.}
 
+      - alert: KeepworthOriginDown
+        expr: keepworth_origin_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The origin {{ $labels.origin }} is down."}
+
       - alert: KeepworthReloadRefused
         expr: keepworth_config_last_reload_successful == 0
         for: 5m

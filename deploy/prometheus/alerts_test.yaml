@@ -69,6 +69,16 @@ tests:
             exp_annotations: {summary: "The redis tier is failing."}
   - interval: 1m
     input_series:
+      - {series: 'keepworth_origin_up{origin="http://a:80",instance="one"}', values: 0x20}
+      - {series: 'keepworth_origin_up{origin="http://b:80",instance="one"}', values: 1x8 0 0 1x10}
+    alert_rule_test:
+      - alertname: KeepworthOriginDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: one, severity: warning, origin: "http://a:80"}
+            exp_annotations: {summary: "The origin http://a:80 is down."}
+  - interval: 1m
+    input_series:
       - {series: 'keepworth_worker_restarts_total{instance="bad"}', values: 0+1x20}
       - {series: 'keepworth_worker_restarts_total{instance="good"}', values: 0 1x20}
     alert_rule_test:

@@ -107,6 +107,17 @@ function showContents(stats) {
   }));
 }
 
+function showOrigins({ origins }) {
+  const down = origins.filter((each) => !each.up);
+  byId("origins").closest("section").hidden = !origins.length;
+  byId("origins").replaceChildren(...[...down, ...origins.filter((each) => each.up)].map((each) => {
+    const row = element("tr");
+    row.append(element("td", each.origin), element("td", each.up ? "up" : "down", each.up ? "" : "down"), element("td", count(each.active_requests)));
+    return row;
+  }));
+  if (down.length) byId("trouble").textContent = `${down.length} of ${origins.length} origins down`;
+}
+
 function showCompression({ cache_bytes: stored, compression_saved_bytes: freed }) {
   const original = stored + freed;
   showBars("compression", freed ? [
@@ -167,6 +178,7 @@ async function refresh() {
     byId("trouble").textContent = "";
     byId("settings").textContent = `policy ${stats.policy} · cost ${stats.cost}`;
     for (const name in RATIOS) byId(name).textContent = requests ? percent(stats[name]) : "–";
+    showOrigins(stats);
     showSavings(stats, requests);
     showTimeline(stats.timeline);
     showContents(stats);

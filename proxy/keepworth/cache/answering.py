@@ -138,6 +138,7 @@ def not_modified(headers: Headers) -> Response:
 def relayed(origin: OriginResponse) -> Response:
     response = Response(origin.status, origin.phrase, origin.headers, origin.body)
     response.is_framed, response.tunnel = origin.length is not None, origin.tunnel
+    response.trailers = origin.trailers
     return response
 
 

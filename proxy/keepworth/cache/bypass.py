@@ -53,7 +53,8 @@ async def bypass(cache: State, request: Request, upstream: Upstream) -> Response
         origin = await send(cache, request, upstream, time)
     except BaseException as error:
         # The change may have been made, although no answer came.
-        if change is not None and (not isinstance(error, OriginError) or error.reached):
+        has_reached = not isinstance(error, OriginError) or error.reached or error.reached_before
+        if change is not None and has_reached:
             if request.route.is_graphql:
                 invalidate_endpoint(cache, request.url)
             else:

@@ -29,7 +29,7 @@ async def wait_for_fetch(
     is_late, precedes_purges = fetch.arrived.is_set(), fetch.precedes_purges
     waiter.waits += 1
     fetch.demand += 1
-    timeouts = request.route.timeouts
+    timeouts, retry_for = request.route.timeouts, request.route.settings.retry_for
     if not is_late and (patience := patience_for(cache, request, fetch)):
         with suppress(TimeoutError):
             await asyncio.wait_for(fetch.arrived.wait(), patience)
@@ -37,7 +37,7 @@ async def wait_for_fetch(
             fetch.demand -= 1
             return stale
     try:
-        async with asyncio.timeout(timeouts.connect + timeouts.response):
+        async with asyncio.timeout(timeouts.connect + timeouts.response + retry_for):
             await fetch.arrived.wait()
             if fetch.incoming is not None and _needs_the_end(cache, fetch, fetch.incoming, request):
                 await asyncio.wait([fetch.task])

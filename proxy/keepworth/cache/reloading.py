@@ -55,7 +55,7 @@ def _bear_on_entries(config: schema.EngineConfig) -> object:
             each.compress,
             _query_rules(each),
             (each.per_credential, each.check_access, each.surrogate_control, each.cache_post),
-            (each.preset, each.key_host, each.follow_redirects),
+            (each.preset, each.key_host, each.follow_redirects, each.request_headers),
         )
         for each in config.routes
     ]

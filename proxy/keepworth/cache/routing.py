@@ -13,6 +13,7 @@ from keepworth.rules.conditionals import is_one_strong_tag
 from keepworth.rules.cookies import with_cookies
 from keepworth.rules.credentials import has_query_credential
 from keepworth.rules.directives import request_directives
+from keepworth.rules.edits import Edits
 from keepworth.rules.headers import Headers
 from keepworth.rules.reasons import Reason
 from keepworth.rules.signatures import signed_headers
@@ -53,9 +54,10 @@ class Router:
     def route(self, request: Request) -> None:
         """Fill in the request's route, URL, key, directives and any reason to bypass the cache."""
         router = self.forward if request.is_forwarded else self
-        route, bypass, headers = router._fallback, None, request.headers
+        route, bypass = router._fallback, None
         if router._listed:
             route, bypass = router._choose(request)
+        headers = request.headers
         if not _STEERING_HEADERS.isdisjoint(headers.names):
             bypass = _bypassing_header(request, route) or bypass
             if route.settings.client_directives:
@@ -109,6 +111,8 @@ class Router:
     def _choose(self, request: Request) -> tuple[Route, Reason | None]:
         host, path, headers = request.host, decoded_path(request.target), request.headers
         route = self.route_for_path(host, path)
+        if route.request_edits is not None:
+            _remove_edited(request, route.request_edits)
         # /static/../account must not be cached on the terms of /static/.
         if _LENIENT_PATH.search(path) and self.route_for_path(host, resolved_path(path)) != route:
             return route, Reason.AMBIGUOUS_PATH
@@ -158,6 +162,13 @@ def key_for(request: Request) -> bytes:
         return key
     is_named = any(map(fields.get, route.secret_headers.intersection(fields)))
     return keys.with_caller(key, caller, is_named or has_query_credential(request.target))
+
+
+def _remove_edited(request: Request, edits: Edits) -> None:
+    """The origin will not see the client's values, so they must not sway the cache either. Only
+    Accept-Encoding stays until the request is sent, since `compress` answers by it."""
+    if not edits.names.isdisjoint(request.headers.names):
+        request.headers = request.headers.without(edits.names - {b"accept-encoding"})
 
 
 def _with_kept_cookies(headers: Headers, route: Route) -> Headers:

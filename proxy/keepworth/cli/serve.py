@@ -9,7 +9,7 @@ import click
 from keepworth.cli.common import BadInput
 from keepworth.config.document import ConfigError
 from keepworth.config.loading import Sources
-from keepworth.config.values import Address, format_size
+from keepworth.config.values import Address, each_of, format_size
 from keepworth.runtime import process
 from keepworth.runtime.collector import short_pauses
 from keepworth.runtime.heap import tight_heap
@@ -28,7 +28,7 @@ log = logging.getLogger("keepworth")
     envvar="KEEPWORTH_CONFIG",
     help="A YAML configuration.",
 )
-@click.option("--origin", metavar="URL", help="The server to cache.")
+@click.option("--origin", metavar="URL", help="The server to cache, or several with commas.")
 @click.option("--forward", flag_value="true", default=None, help="Act as a forward proxy.")
 @click.option("--listen", metavar="HOST:PORT", help="Where clients connect.  [127.0.0.1:8080]")
 @click.option("--admin", metavar="HOST:PORT", help="Metrics and admin, or off.  [127.0.0.1:9180]")
@@ -77,11 +77,11 @@ async def _serve(sources: Sources) -> None:
 def _announce(service: Service) -> None:
     config = service.config
     named = [*(route.origin for route in config.routes), config.origin]
-    origins = dict.fromkeys(str(origin) for origin in named if origin)
+    origins = dict.fromkeys(str(origin) for each in named for origin in each_of(each))
     roles = ["as a forward proxy"] if config.forward else []
     roles += [f"in front of {', '.join(origins)}"] if origins else []
-    url = _url(service.address, "https" if config.tls else "http")
-    log.info("listening on %s, %s", url, " and ".join(roles))
+    urls = (_url(each, "https" if config.tls else "http") for each in service.addresses)
+    log.info("listening on %s, %s", " and ".join(urls), " and ".join(roles))
     cache = config.cache
     log.info("memory %s, policy %s, cost %s", format_size(cache.memory), cache.policy, cache.cost)
     if service.admin_address is not None:

@@ -1,7 +1,7 @@
 """The types that the schema's keys take, each with its parser and its JSON Schema."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -15,6 +15,7 @@ from pydantic import (
     PlainValidator,
     WithJsonSchema,
 )
+from pydantic_core import core_schema
 
 from keepworth.config import values
 from keepworth.config.redis_url import parse_redis_url, rejoin_sentinels
@@ -23,6 +24,8 @@ from keepworth_policies import Policy, PolicySpecError, create_policy
 from keepworth_policies.registry import split_spec, suggest
 
 T = TypeVar("T")
+
+_MOST_IN_A_GROUP = 256
 
 
 class Section(BaseModel):
@@ -92,6 +95,42 @@ def _as_list(value: object) -> object:
     return [value] if isinstance(value, int) else value
 
 
+def _one_or_group(value: object, parse: Callable[[object], T]) -> T | values.Group[T]:
+    is_listed = isinstance(value, list | tuple)
+    # A Unix socket's path may have a comma.
+    if isinstance(value, str) and "," in value and not value.startswith("unix:"):
+        value = _as_list(value)
+    found: list[T] = []
+    for index, each in enumerate(value if isinstance(value, list | tuple) else [value]):
+        try:
+            found.append(parse(each))
+        except ValueError as error:
+            raise NestedError(str(error), *[index] * is_listed) from None
+    if not 0 < len(found) <= _MOST_IN_A_GROUP:
+        raise ValueError(f"the list must have from 1 to {_MOST_IN_A_GROUP} items")
+    return found[0] if len(found) == 1 else values.Group(found)
+
+
+def _refuse_repeats(listed: Sequence[object]) -> None:
+    for index, each in enumerate(listed):
+        if each in listed[:index]:
+            raise ValueError(f"{each} is listed twice")
+
+
+def _parse_listen(value: object) -> values.Address | values.Group[values.Address]:
+    found = _one_or_group(value, values.parse_address)
+    _refuse_repeats([each for each in values.each_of(found) if each.port or each.path])
+    return found
+
+
+def _parse_origins(value: object) -> values.Origin | values.Group[values.Origin]:
+    found = _one_or_group(value, values.parse_origin)
+    _refuse_repeats(listed := values.each_of(found))
+    if len({each.secure for each in listed}) > 1:
+        raise ValueError("the origins of one list are all http or all https")
+    return found
+
+
 def _as_specs(value: object) -> object:
     # A comma also separates one policy's parameters.
     if isinstance(value, str):
@@ -145,14 +184,24 @@ Duration = Annotated[float, PlainValidator(values.parse_duration), _TEXT_OR_NUMB
 Timeout = Annotated[float, PlainValidator(_parse_timeout), _TEXT_OR_NUMBER]
 Weight = Annotated[float, PlainValidator(values.parse_weight), _TEXT_OR_NUMBER]
 Count = Annotated[int, Field(ge=1)]
-Listen = Annotated[values.Address, PlainValidator(values.parse_address), _TEXT_OR_NUMBER, _AS_TEXT]
+Listen = Annotated[
+    values.Address | values.Group[values.Address],
+    GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(_parse_listen)),
+    _written_as("string", "number", "array"),
+    _AS_TEXT,
+]
 ListenOrOff = Annotated[
     values.Address | None,
     PlainValidator(_or_off(values.parse_address)),
     _written_as("string", "number", "boolean"),
     _AS_TEXT,
 ]
-OriginUrl = Annotated[values.Origin, PlainValidator(values.parse_origin), _TEXT, _AS_TEXT]
+OriginUrls = Annotated[
+    values.Origin | values.Group[values.Origin],
+    GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(_parse_origins)),
+    _written_as("string", "array"),
+    _AS_TEXT,
+]
 Network = Annotated[values.Network, PlainValidator(values.parse_network), _TEXT, _AS_TEXT]
 Domain = Annotated[str, PlainValidator(values.parse_domain), _TEXT]
 ParentUrl = Annotated[values.Parent, PlainValidator(values.parse_parent), _TEXT, _AS_TEXT]

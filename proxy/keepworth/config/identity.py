@@ -3,11 +3,12 @@
 from hashlib import blake2b
 
 from keepworth.config.schema import Config
+from keepworth.config.values import Group, Origin
 
 
 def origins_digest(config: Config) -> str:
     """A digest of all that decides who answers a request."""
-    usual = str(config.origin), "auto", None
+    usual = _named(config.origin), "auto", None
     routes = [
         (
             (
@@ -15,7 +16,7 @@ def origins_digest(config: Config) -> str:
                 each.match.path_prefix,
                 getattr(each.match.path_regex, "pattern", ""),
             ),
-            (str(each.origin or config.origin), each.host_header, each.origin_tls.server_name),
+            (_named(each.origin or config.origin), each.host_header, each.origin_tls.server_name),
         )
         for each in config.routes
     ]
@@ -23,3 +24,7 @@ def origins_digest(config: Config) -> str:
     while routes and routes[-1][1] == usual:
         routes.pop()
     return blake2b(repr((usual, routes)).encode(), digest_size=16).hexdigest()
+
+
+def _named(origin: Origin | Group[Origin] | None) -> str:
+    return " ".join(sorted(map(str, origin))) if isinstance(origin, Group) else str(origin)

@@ -17,7 +17,7 @@ from keepworth.config.costs import Cost, Refresh
 from keepworth.config.document import ConfigError, Document, KeyPath
 from keepworth.config.fields import Listen, ListenOrOff, NestedError, Section, is_on
 from keepworth.config.schema import Admin, Config
-from keepworth.config.values import Address
+from keepworth.config.values import Address, each_of
 from keepworth_policies.registry import suggest
 
 S = TypeVar("S", bound=Section)
@@ -102,9 +102,9 @@ class Sources:
         return self._load(_AdminOnly, ("admin",)).admin
 
     def load_listeners(self) -> tuple[Address, Address | None]:
-        """`listen` and `admin.listen`, whatever the state of the rest."""
+        """The first of `listen`, and `admin.listen`, whatever the state of the rest."""
         found = self._load(_Listeners, ("listen",), ("admin", "listen"))
-        return found.listen, found.admin.listen
+        return each_of(found.listen)[0], found.admin.listen
 
     @_without_collection()
     def _load(self, model: type[S], *only: KeyPath) -> S:
@@ -175,7 +175,7 @@ def explain(error: ErrorDetails) -> tuple[KeyPath, str]:
     if error["type"] == "extra_forbidden":
         return key, f"unknown key; {_suggest_key(key)}"
     if isinstance(cause, NestedError):
-        is_written = isinstance(error["input"], dict)
+        is_written = isinstance(error["input"], dict | list)
         return (*key, *cause.path) if is_written else key, str(cause)
     if cause is not None:
         return key, str(cause)
@@ -187,7 +187,7 @@ def explain(error: ErrorDetails) -> tuple[KeyPath, str]:
 def _unset_message(key: KeyPath, variable: str) -> str:
     message = f"the variable {variable} is not set; set it"
     # Whoever copied the hint would have "default" for a password.
-    if key[:2] in _SECRET_KEYS or _SECRET_NAME.search(variable):
+    if key[:2] in _SECRET_KEYS or "request_headers" in key or _SECRET_NAME.search(variable):
         return message
     return f"{message} or write ${{{variable}:-default}}"
 

@@ -1,5 +1,6 @@
 """The settings of a route."""
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -10,13 +11,14 @@ from keepworth.config.fields import (
     Duration,
     HeaderName,
     NestedError,
-    OriginUrl,
+    OriginUrls,
     Pattern,
     Section,
     Several,
     Timeout,
     one_of,
 )
+from keepworth.config.header_edits import HeaderEdits, RequestHeaderEdits
 from keepworth.config.presets import NAMES as PRESETS
 from keepworth.config.presets import Rule
 from keepworth.config.requests import CachePostOrOff, PerCredentialOrOff
@@ -75,6 +77,22 @@ class OriginTls(Section):
     """The name to ask for and to verify, if not the origin's."""
 
 
+class Health(Section):
+    path: str = "/"
+    """What to GET. A status from 200 to 399 means that the origin is well."""
+    every: Timeout = 2
+    """The time between two checks."""
+    timeout: Timeout = 2
+    """The longest that a check may take."""
+
+    @field_validator("path")
+    @classmethod
+    def _is_a_target(cls, path: str) -> str:
+        if not re.fullmatch(r"/[!-~]*", path):
+            raise ValueError("the path starts with /, and is percent-encoded, as in /healthz")
+        return path
+
+
 AGAINST_CHECK_ACCESS = {
     "per_credential": "that shares the entries which this keeps apart; choose one",
     "cache_post": "a POST cannot be made conditional; use per_credential",
@@ -93,8 +111,16 @@ class Route(Section):
         Annotated[str, one_of(*PRESETS), Field(json_schema_extra={"enum": [*PRESETS]})] | None
     ) = None
     """The settings for one kind of registry. Other keys of the route override them."""
-    origin: OriginUrl | None = None
-    """Default: the top-level origin."""
+    origin: OriginUrls | None = None
+    """One server or several. Default: the top-level origin."""
+    health: Health | None = None
+    """Ask each origin regularly whether it is well."""
+    retry_for: Duration = 0
+    """How long to keep trying while no origin accepts a connection."""
+    request_headers: RequestHeaderEdits | None = None
+    """Changes to what the origin is sent."""
+    response_headers: HeaderEdits | None = None
+    """Changes to what clients are sent. They do not bear on what is stored."""
     host_header: str = "auto"
     """`client`, `origin` or a name. `auto` is `origin` for an https origin, else `client`."""
     origin_tls: OriginTls = OriginTls()
@@ -173,6 +199,15 @@ class Route(Section):
         for name, why in AGAINST_CHECK_ACCESS.items() if self.check_access else ():
             if getattr(self, name) and getattr(self, name) != NO_REFRESH:
                 raise NestedError(f"this cannot go with check_access, since {why}", name)
+        return self
+
+    @model_validator(mode="after")
+    def _keys_by_what_is_sent(self) -> Self:
+        edits = self.request_headers
+        for name in (*edits.remove, *map(str.lower, edits.set)) if edits else ():
+            if name in self.key_headers:
+                message = f"{name} is the same for every client here, because of request_headers"
+                raise NestedError(message, "key_headers")
         return self
 
     def under(self, rule: Rule) -> "Route":

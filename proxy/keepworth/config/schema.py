@@ -13,7 +13,7 @@ from keepworth.config.fields import (
     ListenOrOff,
     NestedError,
     Network,
-    OriginUrl,
+    OriginUrls,
     PolicyChoice,
     PolicySpec,
     PolicySpecs,
@@ -28,7 +28,7 @@ from keepworth.config.fields import (
 )
 from keepworth.config.forward import ForwardOrOff
 from keepworth.config.routes import Match, OriginTimeouts, Route, SetCookie
-from keepworth.config.values import Address, usable_cores
+from keepworth.config.values import Address, Group, usable_cores
 
 _MIB = 2**20
 
@@ -165,13 +165,15 @@ class Config(EngineConfig):
     """keepworth's configuration."""
 
     listen: Listen = Address("127.0.0.1", 8080)
-    """Where clients connect."""
-    origin: OriginUrl | None = None
-    """The server to cache."""
+    """Where clients connect: one address or several."""
+    proxy_protocol: bool = False
+    """Connections from trusted_proxies begin with a PROXY header, of version 1 or 2."""
+    origin: OriginUrls | None = None
+    """The server to cache, or several that give the same answers."""
     forward: ForwardOrOff = None
     """Act as a forward proxy; `true` takes the defaults."""
     workers: Workers = 1
-    """Processes, which split `memory`; `auto` is one for each core."""
+    """Processes, which share one cache; `auto` is one for each core."""
     cluster: Cluster | None = None
     """Share responses and purges with other nodes."""
     tls: Tls | None = None
@@ -210,9 +212,33 @@ class Config(EngineConfig):
             if route.key_host and not route.match.host:
                 message = "any site could then answer for the mirrors; name them in match.host"
                 raise NestedError(message, "routes", index, "key_host")
+            if route.request_headers and route.request_headers.set and not route.match.host:
+                message = "every site would be sent these; name the sites in match.host"
+                raise NestedError(message, "routes", index, "request_headers", "set")
             if self.forward and self.forward.intercept and not route.origin_tls.verify:
                 message = "with forward.intercept, clients rely on this check; give origin_tls.ca"
                 raise NestedError(message, "routes", index, "origin_tls", "verify")
+        return self
+
+    @model_validator(mode="after")
+    def _has_origins_to_balance(self) -> Self:
+        for index, route in enumerate(self.routes):
+            used = [name for name in ("health", "retry_for") if getattr(route, name)]
+            if used and self.forward and not (route.origin or self.origin):
+                message = "this needs an origin, and here clients choose where to go"
+                raise NestedError(message, "routes", index, used[0])
+            used += ["origin"] * isinstance(route.origin, Group)
+            is_forwarded = route.origin and self.applies_when_forwarding(route)
+            if used and is_forwarded and self.forward and self.forward.parent:
+                message = "forward.parent makes the connections, so origins cannot be balanced"
+                raise NestedError(message, "routes", index, used[0])
+        return self
+
+    @model_validator(mode="after")
+    def _knows_whose_header_to_take(self) -> Self:
+        if self.proxy_protocol and not self.trusted_proxies:
+            message = "name the load balancers that send the header in trusted_proxies"
+            raise NestedError(message, "proxy_protocol")
         return self
 
     @model_validator(mode="after")

@@ -7,12 +7,13 @@ from base64 import b64encode
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import isfinite
-from typing import Literal
+from typing import Literal, TypeVar
 from urllib.parse import unquote_to_bytes
 
 from keepworth.config.cgroups import cpu_quota
 from keepworth.rules.urls import split_authority
 
+T = TypeVar("T")
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 _NUMBER = r"(\d[\d_]{0,24}(?:\.\d{0,12})?|\.\d{1,12})"
@@ -69,6 +70,19 @@ class Origin:
         if self.address.path:
             return b"localhost"
         return str(self.address).removesuffix(":443" if self.secure else ":80").encode()
+
+
+class Group(tuple[T, ...]):
+    """Two or more values, for a key that also takes one."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self))
+
+
+def each_of(setting: T | Group[T] | None) -> tuple[T, ...]:
+    return setting if isinstance(setting, Group) else () if setting is None else (setting,)
 
 
 @dataclass(frozen=True, slots=True)

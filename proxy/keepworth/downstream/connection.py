@@ -11,8 +11,10 @@ from keepworth.cache.lookup import find_hit
 from keepworth.downstream.fast_path import PLAIN_GET
 from keepworth.downstream.interception import Intercepted
 from keepworth.downstream.parsing import BLANK_LINE, Head, check_unfinished_head, parse_head
+from keepworth.downstream.proxy_header import ProxyHeader
 from keepworth.downstream.response_writer import ResponseWriter
 from keepworth.downstream.server import Server
+from keepworth.downstream.trust import client_at
 from keepworth.downstream.upload import Upload
 from keepworth.downstream.writing import CLOSE, KEEP, around_hit, head_of
 from keepworth.model.entry import Entry
@@ -43,7 +45,7 @@ _BURST = 64
 
 
 class Connection(ResponseWriter):
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Server, header: ProxyHeader | None = None) -> None:
         super().__init__(server.config.timeouts.send)
         self._server = server
         self._buffer = b""
@@ -55,15 +57,13 @@ class Connection(ResponseWriter):
         self._is_mid_head = False
         self._is_lingering = False
         self._has_eof = False
-        self.client = ""
-        self.is_secure = False
+        self.client, self.is_secure = (header.client, header.is_secure) if header else ("", False)
         self._intercepted: Intercepted | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        peer = transport.get_extra_info("peername")
-        self.client = peer[0].removeprefix("::ffff:") if isinstance(peer, tuple) else "unix"
-        self.is_secure = transport.get_extra_info("sslcontext") is not None
+        self.client = self.client or client_at(transport.get_extra_info("peername"))
+        self.is_secure |= transport.get_extra_info("sslcontext") is not None
         self._server.connections.add(self)
         self.set_deadline(self._server.config.timeouts.request)
         if len(self._server.connections) > self._server.config.limits.connections:
@@ -183,7 +183,10 @@ class Connection(ResponseWriter):
             return None
         age, lifetime = floor(now - entry.born), floor(entry.expires - entry.born)
         before, after = around_hit(entry.status, entry.phrase, age, lifetime)
-        self.held = before, entry.packed_headers, after, entry.body
+        if (edits := read.route.response_edits) is None:
+            self.held = before, entry.packed_headers, after, entry.body
+        else:
+            self.held = edits.apply(before + entry.packed_headers + after), entry.body
         if self.timer_due <= idle_until:
             self.deadline = idle_until
         else:
@@ -266,9 +269,10 @@ class Connection(ResponseWriter):
         return self._answer(head, request, server.answer_now(request), may_hold)
 
     def _answer(self, head: Head, request: Request, ready: Response | None, may_hold: bool) -> None:
+        self._edits = request.route.response_edits if hasattr(request, "route") else None
         if ready is not None and isinstance(ready.body, bytes):
             if may_hold and not self._is_last:
-                self.held = head_of(ready, KEEP), ready.body
+                self.held = head_of(ready, KEEP, self._edits), ready.body
             else:
                 self._write_whole(head, ready, ready.body)
             self._server.engine.finish(request, ready, len(ready.body))
@@ -310,7 +314,7 @@ class Connection(ResponseWriter):
         self._advance()
 
     async def _tunnel(self, response: Response, origin: Channel, idle_timeout: float) -> None:
-        self.write(head_of(response, KEEP))
+        self.write(head_of(response, KEEP, self._edits))
         self.raw = Inbox(self)
         self.set_paused(False)
         self.raw.put(self._buffer)

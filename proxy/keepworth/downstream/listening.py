@@ -4,6 +4,7 @@ import errno
 import os
 import socket
 import sys
+from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -52,14 +53,23 @@ def bound_sockets(
     return address, sockets
 
 
-def sockets_for_workers(
+def sockets_for_clients(
+    addresses: Iterable[Address], workers: int, stack: AsyncExitStack
+) -> tuple[list[Address], list[list[socket.socket]]]:
+    """The addresses as they were bound, and the sockets of each worker."""
+    bound = [_sockets_for_workers(each, workers, stack) for each in addresses]
+    shares = [[each for _, sockets in bound for each in sockets[n]] for n in range(workers)]
+    return [address for address, _ in bound], shares
+
+
+def _sockets_for_workers(
     address: Address, count: int, stack: AsyncExitStack
 ) -> tuple[Address, list[list[socket.socket]]]:
     """Linux deals connections evenly among sockets that share a port. Elsewhere workers share
     one."""
     # Bound alone first, or a second proxy could join the first's port unnoticed.
     address, first = bound_sockets(address, "--listen", stack, 0o666)
-    if address.path or sys.platform != "linux":
+    if count == 1 or address.path or sys.platform != "linux":
         return address, [first] * count
     names = [(each.getsockname(), each.family) for each in first]
     for each in first:

@@ -3,13 +3,14 @@
 from keepworth.downstream.parsing import Head
 from keepworth.downstream.server import SMALL_BODY
 from keepworth.downstream.upload import Upload
-from keepworth.downstream.writing import CLOSE, KEEP, KEEP_HTTP10, head_of, interim_head
+from keepworth.downstream.writing import CLOSE, KEEP, KEEP_HTTP10, head_of, interim_head, last_chunk
 from keepworth.model.messages import (
     OriginResponse,
     Request,
     Response,
 )
 from keepworth.net.channel import Channel
+from keepworth.rules.edits import Edits
 
 
 class ResponseWriter(Channel):
@@ -19,6 +20,7 @@ class ResponseWriter(Channel):
         super().__init__(send_timeout)
         self._upload: Upload | None = None
         self._response: Response | None = None
+        self._edits: Edits | None = None
         self._sent = 0
         self._is_last = False
 
@@ -33,17 +35,19 @@ class ResponseWriter(Channel):
         is_chunked = not response.is_framed and not head.is_http10
         self._is_last |= not response.is_framed and head.is_http10
         framing = b"Transfer-Encoding: chunked\r\n" * is_chunked
-        self.write(head_of(response, framing + self._ending(head, may_read_on=True)))
+        if is_chunked and response.trailers and response.trailers.announced:
+            framing += b"Trailer: %b\r\n" % response.trailers.announced
+        self.write(head_of(response, framing + self._ending(head, may_read_on=True), self._edits))
         while piece := await body.read():
             self.write(b"%x\r\n%b\r\n" % (len(piece), piece) if is_chunked else piece)
             self._sent += len(piece)
             await self.drain()
         if is_chunked:
-            self.write(b"0\r\n\r\n")
+            self.write(last_chunk(response.trailers, self._edits))
         return
 
     def _write_whole(self, head: Head, response: Response, body: bytes) -> None:
-        start = head_of(response, self._ending(head))
+        start = head_of(response, self._ending(head), self._edits)
         if len(body) <= SMALL_BODY:
             self.write(start + body)
         elif not self.transport.is_closing():
@@ -51,7 +55,7 @@ class ResponseWriter(Channel):
 
     def _write_interim(self, response: OriginResponse) -> None:
         if not self.is_congested and self._response is None:
-            self.write(interim_head(response))
+            self.write(interim_head(response, self._edits))
 
     def _ending(self, head: Head, may_read_on: bool = False) -> bytes:
         if (upload := self._upload) is not None:

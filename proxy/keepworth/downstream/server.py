@@ -64,6 +64,7 @@ class Server:
 
     def reconfigure(self, config: Config, origins: Origins, interceptor: Interceptor) -> None:
         self.interceptor = interceptor
+        origins.start(self.origins)
         self.origins.retire()
         self.config, self.origins, self.fast_reader = (
             config,

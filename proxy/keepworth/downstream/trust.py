@@ -41,6 +41,11 @@ class UntrustedProxies:
             )
 
 
+def client_at(peer: object) -> str:
+    """From a socket's peer name."""
+    return peer[0].removeprefix("::ffff:") if isinstance(peer, tuple) else "unix"
+
+
 @lru_cache(maxsize=4096)
 def is_among(client: str, networks: tuple[Network, ...]) -> bool:
     # Whoever can open a Unix socket is on this machine.

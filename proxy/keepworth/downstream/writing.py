@@ -3,26 +3,39 @@
 from functools import lru_cache
 
 from keepworth.cache.answering import hit_age_and_status
-from keepworth.model.messages import OriginResponse, Response
+from keepworth.model.messages import OriginResponse, Response, Trailers
+from keepworth.rules.edits import Edits
+from keepworth.rules.headers import HOP_BY_HOP, Headers
 
 # Each of these ends a head.
 KEEP = b"Via: 1.1 keepworth\r\n\r\n"
 KEEP_HTTP10 = b"Connection: keep-alive\r\n" + KEEP
 CLOSE = b"Connection: close\r\n" + KEEP
 
+# RFC 9110 §6.5.1: a client that merged these into the head would misread the response.
+_NOT_TRAILERS = HOP_BY_HOP | {b"content-length", b"content-range", b"content-encoding", b"host"}
 _STATUS_LINE = b"HTTP/1.1 %d %b\r\n"
 _AGE, _CACHE_STATUS = b"Age: %d\r\n", b"Cache-Status: %b\r\n"
 _HEAD = _STATUS_LINE + b"%b%b" + _CACHE_STATUS + b"%b"
 
 
-def head_of(response: Response, ending: bytes) -> bytes:
+def head_of(response: Response, ending: bytes, edits: Edits | None = None) -> bytes:
     age = b"" if response.age is None else _AGE % response.age
     lines = response.headers.packed()
-    return _HEAD % (response.status, response.phrase, lines, age, response.cache_status, ending)
+    head = _HEAD % (response.status, response.phrase, lines, age, response.cache_status, ending)
+    return head if edits is None else edits.apply(head)
 
 
-def interim_head(response: OriginResponse) -> bytes:
-    return _STATUS_LINE % (response.status, response.phrase) + response.headers.packed() + b"\r\n"
+def last_chunk(trailers: Trailers | None, edits: Edits | None) -> bytes:
+    if trailers is None or not trailers.lines:
+        return b"0\r\n\r\n"
+    ending = b"0\r\n%b\r\n" % Headers(trailers.lines).without(_NOT_TRAILERS).packed()
+    return ending if edits is None else edits.strip(ending)
+
+
+def interim_head(response: OriginResponse, edits: Edits | None) -> bytes:
+    head = _STATUS_LINE % (response.status, response.phrase) + response.headers.packed() + b"\r\n"
+    return head if edits is None else edits.strip(head)
 
 
 @lru_cache(maxsize=4096)

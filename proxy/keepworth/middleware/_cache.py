@@ -19,7 +19,10 @@ from keepworth.stats.metrics import SnapshotCollector
 
 log = logging.getLogger("keepworth")
 
-_ABOUT_ORIGINS = {"origin", "origin_tls", "host_header", "follow_redirects", "preset"}
+_ABOUT_ORIGINS = {
+    *("origin", "origin_tls", "host_header", "follow_redirects", "preset", "health", "retry_for"),
+    *("request_headers", "response_headers"),
+}
 
 
 class Cache:

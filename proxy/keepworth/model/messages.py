@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from time import perf_counter
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from keepworth.model.checksums import BodyDigest
 from keepworth.model.entry import Entry
@@ -56,7 +56,10 @@ class ProxyError(Exception):
 
 
 class OriginError(ProxyError):
-    """The origin gave no usable answer. `reached` is False if it cannot have seen the request."""
+    """The origin gave no usable answer. `reached` is False if it cannot have seen the request,
+    unless an earlier attempt `reached_before`."""
+
+    reached_before = False
 
     def __init__(self, status: int, reason: Reason, message: str = "", *, reached: bool = True):
         super().__init__(status, reason, message)
@@ -164,6 +167,13 @@ class SpeculativeRequest(Request):
     is_speculative = True
 
 
+class Trailers(NamedTuple):
+    """`announced` is the value of Trailer. `lines` is complete once the body has been read."""
+
+    announced: bytes
+    lines: list[Line]
+
+
 @dataclass(slots=True, eq=False)
 class OriginResponse:
     """`headers` are end-to-end only. `seconds` is the origin's own time so far.
@@ -185,6 +195,7 @@ class OriginResponse:
     ends_at_close: bool = False
     # Taken out of `headers`, on a route that obeys it.
     surrogate_control: bytes | None = None
+    trailers: Trailers | None = None
 
     def close(self) -> None:
         if not isinstance(self.body, bytes):
@@ -241,6 +252,7 @@ class Response:
     fetched: OriginTime | None = None
     awaited: OriginTime | None = None
     tunnel: object = None
+    trailers: Trailers | None = None
 
     def all_lines(self) -> list[Line]:
         age = [] if self.age is None else [(b"Age", b"%d" % self.age)]

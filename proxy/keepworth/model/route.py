@@ -11,12 +11,14 @@ from hashlib import blake2b
 from math import isfinite
 
 from keepworth.config import routes, schema
+from keepworth.config.header_edits import HeaderEdits
 from keepworth.config.presets import Rule
 from keepworth.model import keys
 from keepworth.model.entry import Entry
 from keepworth.rules.callers import telling_headers
 from keepworth.rules.cookies import TRACKING_COOKIES, TRACKING_PARAMETERS
 from keepworth.rules.credentials import WELL_KNOWN_SPELLINGS, redacted, spellings
+from keepworth.rules.edits import Edits
 from keepworth.rules.freshness import STATED
 from keepworth.rules.headers import Fields, remember_short
 from keepworth.rules.reasons import Reason
@@ -69,6 +71,8 @@ class Route:
         )
         self.filters_query |= bool(self.key_host)
         self.keeps_cookie = _cookie_filter(settings)
+        self.request_edits = _edits(settings.request_headers)
+        self.response_edits = _edits(settings.response_headers)
         self.key_headers = [name.encode() for name in settings.key_headers]
         shares_all = "authorization" in settings.ttl_applies_with
         named = () if shares_all else config.cache.credential_headers
@@ -153,6 +157,8 @@ class Route:
         rules = [name for name in names if getattr(self.settings, name)]
         rules += sorted(self.per_credential.ignore_headers) if self.per_credential else []
         rules += [f"follow {each}" for each in self.settings.follow_redirects]
+        if edits := self.request_edits:
+            rules += [f"send {sorted(edits.names)} {sorted(edits.lines.splitlines())}"]
         return rules + ["graphql"] * self.is_graphql
 
     def note_caller(self, request: Fields) -> None:
@@ -261,6 +267,10 @@ def _cookie_filter(settings: routes.Route) -> Callable[[bytes], bool] | None:
         return bool(kept.match(name)) and not ignored.match(name) and not is_tracking
 
     return keeps
+
+
+def _edits(settings: HeaderEdits | None) -> Edits | None:
+    return None if settings is None else Edits(settings.set, settings.remove)
 
 
 def _digest(rules: list[object]) -> str:

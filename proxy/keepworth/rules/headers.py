@@ -12,7 +12,7 @@ Fields = dict[bytes, bytes]
 
 TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 
-# RFC 9110 §7.6.1 and RFC 9111 §3.1. Trailer goes too, because trailers are not relayed.
+# RFC 9110 §7.6.1 and RFC 9111 §3.1. Trailer goes too, since a stored response has no trailers.
 HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade"
     b" proxy-authenticate proxy-authentication-info proxy-authorization".split()

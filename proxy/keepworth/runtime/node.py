@@ -22,10 +22,11 @@ from keepworth.cache.written_urls import purges_for
 from keepworth.config.document import ConfigError
 from keepworth.config.identity import origins_digest
 from keepworth.config.schema import Config
-from keepworth.config.values import Address
+from keepworth.config.values import Address, each_of
 from keepworth.downstream.connection import Connection
 from keepworth.downstream.interception import Interceptor
-from keepworth.downstream.listening import BACKLOG, bound_sockets
+from keepworth.downstream.listening import BACKLOG, sockets_for_clients
+from keepworth.downstream.proxy_protocol import ProxyListener
 from keepworth.downstream.server import Server
 from keepworth.model.purges import Purge
 from keepworth.net.tls import ServerTls, server_context
@@ -61,13 +62,13 @@ class Node:
         self._sample_bytes = MOST_BYTES // workers
         self._restart_sample()
 
-    async def start(self, stack: AsyncExitStack, admin: Address | None) -> Address:
+    async def start(self, stack: AsyncExitStack, admin: Address | None) -> list[Address]:
         """As the only process."""
         await self.open(stack)
-        address, sockets = bound_sockets(self.config.listen, "--listen", stack, mode=0o666)
-        self.server.own_addresses += filter(None, (address, admin))
+        addresses, [sockets] = sockets_for_clients(each_of(self.config.listen), 1, stack)
+        self.server.own_addresses += filter(None, (*addresses, admin))
         await self.accept(stack, sockets)
-        return address
+        return addresses
 
     async def open(self, stack: AsyncExitStack) -> None:
         await self._log_to(_open_log(self.config))
@@ -78,6 +79,7 @@ class Node:
         stack.push_async_callback(self.engine.close)
         self.engine.blocks = assembler = Assembler(self.engine)
         stack.push_async_callback(assembler.close)
+        self.server.origins.start()
         stack.push_async_callback(self.server.shut_down)
         self._ahead.take_settings()
         stack.push_async_callback(self._ahead.close)
@@ -85,6 +87,9 @@ class Node:
     async def accept(self, stack: AsyncExitStack, sockets: Sequence[socket.socket]) -> None:
         loop, options = asyncio.get_running_loop(), self._tls.options(self.config.timeouts.request)
         for each in sockets:
+            if self.config.proxy_protocol:
+                stack.callback(ProxyListener(self.server, each, options).close)
+                continue
             server = await loop.create_server(
                 partial(Connection, self.server), sock=each, backlog=BACKLOG, **options
             )
@@ -112,6 +117,9 @@ class Node:
     async def snapshot(self) -> Snapshot:
         snapshot = self.engine.snapshot()
         snapshot.levels.put(connections=len(self.server.connections), tunnels=self.server.tunnels)
+        origins = self.server.origins.states().items()
+        snapshot.shared.put(origin_up={name: is_up for name, (is_up, _) in origins})
+        snapshot.levels.put(origin_active_requests={name: busy for name, (_, busy) in origins})
         log = self.engine.access_log
         snapshot.counts.put(access_log_dropped=self._dropped_lines + (log.dropped if log else 0))
         # Counting ten thousand descriptors takes a while.

@@ -28,7 +28,7 @@ log = logging.getLogger("keepworth")
 class Service:
     """An async context manager. `load` is called now, and again on each reload."""
 
-    address: Address
+    addresses: list[Address]
     admin_address: Address | None = None
 
     def __init__(self, load: Callable[[], Config], clock: Callable[[], float] = time.time) -> None:
@@ -52,7 +52,7 @@ class Service:
             # First, so that the destination guard knows its address before any client comes.
             if listen is not None:
                 self.admin_address, sockets = bound_sockets(listen, "--admin", stack)
-            self.address = await self.runner.start(stack, self.admin_address)
+            self.addresses = await self.runner.start(stack, self.admin_address)
             if listen is not None:
                 await AdminApi(self, listen.is_local).serve(stack, sockets)
             self._stack = stack.pop_all()
@@ -64,6 +64,10 @@ class Service:
             # A successor need not wait for the last requests, since no new ones are taken.
             self._claim.release()
         await self._stack.aclose()
+
+    @property
+    def address(self) -> Address:
+        return self.addresses[0]
 
     @property
     def token(self) -> str | None:
@@ -118,6 +122,7 @@ def _warn_of(config: Config) -> None:
 def _fixed_settings(config: Config) -> dict[str, object]:
     return {
         "listen": config.listen,
+        "proxy_protocol": config.proxy_protocol,
         "admin.listen": config.admin.listen,
         "tls": config.tls is None,
         "workers": config.workers,

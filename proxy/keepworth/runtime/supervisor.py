@@ -13,8 +13,8 @@ from keepworth.cache.purging import PurgeOutcome
 from keepworth.cache.state import PurgeCounts, Wanted
 from keepworth.config.document import ConfigError
 from keepworth.config.schema import Config
-from keepworth.config.values import Address
-from keepworth.downstream.listening import sockets_for_workers
+from keepworth.config.values import Address, each_of
+from keepworth.downstream.listening import sockets_for_clients
 from keepworth.model.entry import Entry
 from keepworth.model.purges import Purge
 from keepworth.model.seen_version import SeenVersion
@@ -52,10 +52,10 @@ class Supervisor:
         # The keys that a worker is refreshing or prefetching.
         self._claims: dict[bytes, tuple[asyncio.Event, asyncio.TimerHandle]] = {}
 
-    async def start(self, stack: AsyncExitStack, admin: Address | None) -> Address:
+    async def start(self, stack: AsyncExitStack, admin: Address | None) -> list[Address]:
         check_files(self._config)
-        address, sockets = sockets_for_workers(self._config.listen, self._count, stack)
-        self._own = [address, *filter(None, [admin])]
+        addresses, sockets = sockets_for_clients(each_of(self._config.listen), self._count, stack)
+        self._own = [*addresses, *filter(None, [admin])]
         self._slots = [_Slot(each) for each in sockets]
         stack.push_async_callback(self._stop)
         for result in await asyncio.gather(
@@ -67,7 +67,7 @@ class Supervisor:
                 raise result
         for slot in self._slots:
             stack.callback(asyncio.create_task(self._keep_running(slot)).cancel)
-        return address
+        return addresses
 
     async def snapshot(self) -> Snapshot:
         async def refresh(slot: _Slot) -> bool:
@@ -150,7 +150,9 @@ class Supervisor:
             lapse.cancel()
 
     async def reconfigure(self, config: Config) -> None:
-        share = self._share_of(config)
+        # A worker that is replaced must listen as the others do.
+        kept = {"proxy_protocol": self._config.proxy_protocol}
+        share = self._share_of(config.model_copy(update=kept))
         await asyncio.to_thread(check_files, share)
         self._config = share
         await self._ask_all("reconfigure", share)

@@ -50,6 +50,8 @@ _DESCRIPTIONS = {
     "tier_writes_dropped": ("Responses not written, as the tier was behind or down.", "tier"),
     "tier_pending_purges": ("Purges that the tier has yet to take.", "tier"),
     "tier_up": ("0 while the tier is failing.", "tier"),
+    "origin_up": ("0 while the origin is taken out, or fails.", "origin"),
+    "origin_active_requests": ("Requests that the origin has now.", "origin"),
     "disk_bytes": ("Space that the disk tier takes.",),
     "disk_capacity_bytes": ("The cache.disk.size setting.",),
     "connections": ("Open client connections.",),

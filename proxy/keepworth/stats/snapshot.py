@@ -111,6 +111,14 @@ class Snapshot:
                 for name in ("disk_bytes", "disk_capacity_bytes")
                 if name in self.shared
             },
+            "origins": [
+                {
+                    "origin": name,
+                    "up": bool(is_up),
+                    "active_requests": self.levels["origin_active_requests"][name],
+                }
+                for name, is_up in self.shared.get("origin_up", {}).items()
+            ],
             "shadows": [
                 {
                     "policy": each.policy,
@@ -185,10 +193,8 @@ def combined(parts: Iterable[Snapshot]) -> Snapshot:
         total.counts.add(each.counts)
         total.levels.add(each.levels)
         for name, values in each.shared.items():
-            known = total.shared.get(name, values)
-            total.shared[name] = {
-                label: min(value, known[label]) for label, value in values.items()
-            }
+            known = total.shared.setdefault(name, {})
+            known |= {label: min(value, known.get(label, value)) for label, value in values.items()}
         for row in each.valuable:
             known_row = valuable.setdefault(row["url"], row | {"hits": 0, "saved_cost": 0})
             known_row["hits"] += row["hits"]

@@ -18,6 +18,7 @@ from keepworth.model.messages import (
     ProxyError,
     Request,
     Stream,
+    Trailers,
     drop_frames,
 )
 from keepworth.net.channel import Channel, Inbox
@@ -71,6 +72,11 @@ class OriginConnection(Channel):
             message = "The origin took too long to answer."
             self.exchange.fail(OriginError(504, Reason.ORIGIN_TIMEOUT, message))
         self.transport.abort()
+
+
+def close_if_open(connection: OriginConnection | None) -> None:
+    if connection is not None:
+        connection.close()
 
 
 class Exchange:
@@ -215,7 +221,7 @@ class Exchange:
         if sum(map(len, chain(*lines)), 4 * len(lines) + len(self._phrase)) > limits.header_bytes:
             raise _malformed("has a head larger than limits.header_bytes")
         status, headers = self._parser.get_status_code(), Headers(lines)
-        # Trailers arrive through on_header too, and are dropped.
+        # Trailers arrive through on_header too.
         self._lines, self._unparsed_bytes = [], 0
         phrase = self._phrase.translate(None, _CONTROLS)
         response = OriginResponse(status, phrase, headers.end_to_end(), self, None, 0.0)
@@ -239,6 +245,7 @@ class Exchange:
         self._inbox.put(data)
 
     def on_message_complete(self) -> None:
+        del self._lines[self._limits.header_count :]
         self._is_complete = self._arrived.done()
 
     def _on_interim(self, response: OriginResponse) -> None:
@@ -262,6 +269,7 @@ class Exchange:
             response.length = whole_number(headers.fields[b"content-length"])
         else:
             self._runs_to_close = response.ends_at_close = b"chunked" not in codings
+            response.trailers = Trailers(headers.get(b"trailer"), self._lines)
         if is_event_stream(headers.fields):
             self._read_timeout = self._request.route.timeouts.stream
             self._free_the_slot()
@@ -287,7 +295,7 @@ class Exchange:
         """A response that never ends must not count against limits.origin_connections."""
         if self._release is not None:
             self._release(None)
-            self._release = lambda connection: connection.close() if connection else None
+            self._release = close_if_open
 
     def _let_go(self) -> None:
         connection, release = self._connection, self._release

@@ -1,25 +1,29 @@
 """Sends a request to its route's origin, or a forwarded one to the host that it names."""
 
-import re
+import asyncio
 import secrets
 import time
 from collections.abc import Awaitable, Collection, Hashable
+from functools import partial
 
 from cachetools import LRUCache
 
+from keepworth.config import routes
 from keepworth.config.forward import Forward
-from keepworth.config.routes import OriginTls, Route
+from keepworth.config.routes import OriginTls
 from keepworth.config.schema import Config
-from keepworth.config.values import Address, Origin
+from keepworth.config.values import Address, Origin, each_of
 from keepworth.model.messages import OriginError, OriginResponse, ProxyError, Request
+from keepworth.model.route import Route
 from keepworth.net.dialing import Dial, dial
 from keepworth.net.tls import ClientTls
 from keepworth.rules.directives import parse_cache_control
-from keepworth.rules.headers import Fields, Headers, Line
+from keepworth.rules.headers import Fields
 from keepworth.rules.reasons import Reason
 from keepworth.rules.redirects import MOST_REDIRECTS, as_first_asked, for_another_host, next_url
-from keepworth.rules.signatures import signed_headers
-from keepworth.rules.urls import Url, normal_host, parse_url
+from keepworth.rules.urls import Url
+from keepworth.upstream.backends import Backends
+from keepworth.upstream.balancing import Balancer
 from keepworth.upstream.destinations import is_in_domains, is_listed
 from keepworth.upstream.forward_dialer import (
     ForwardDialer,
@@ -28,11 +32,11 @@ from keepworth.upstream.forward_dialer import (
     open_tunnel,
     parent_refusal,
 )
+from keepworth.upstream.heads import edited, head_for_origin, head_of, host_for, relocate
+from keepworth.upstream.health import HealthCheck
 from keepworth.upstream.pool import Pool
 
 _MOST_DESTINATIONS = 1024
-_HOST_LINE = re.compile(rb"\r\n[Hh][Oo][Ss][Tt]: [^\r]*")
-_LOCATIONS = (b"location", b"content-location")
 
 
 def new_pseudonym() -> bytes:
@@ -54,16 +58,16 @@ class Origins:
     """
 
     def __init__(self, config: Config, pseudonym: bytes, own: Collection[Address] = ()) -> None:
-        self._default = config.origin
+        self._config = config
         self._via = b"Via: 1.1 %b\r\n\r\n" % pseudonym
         self._limits = config.limits
-        self._pools = _Pools(_MOST_DESTINATIONS + 2 * len(config.routes))
+        self._pools = _Pools(_MOST_DESTINATIONS)
         self._dialer = ForwardDialer(config.forward or Forward(), own)
         self._denied = frozenset(config.forward.deny_domains if config.forward else ())
         used = [
             route.origin_tls
-            for route in (*config.routes, Route())
-            if config.forward or ((origin := route.origin or config.origin) and origin.secure)
+            for route in (*config.routes, routes.Route())
+            if config.forward or any(each.secure for each in each_of(route.origin or config.origin))
         ]
         # Where a redirect leads is always verified, under its own name.
         following = (each for each in config.routes if each.follow_redirects or each.preset)
@@ -71,6 +75,42 @@ class Origins:
             [*used, *(OriginTls(ca=e.origin_tls.ca) for e in following)]
         )
         self._is_retired = False
+        self._backends: dict[tuple[Origin, OriginTls | None], Backends] = {}
+        self._balancers: dict[tuple[Backends, ...], Balancer] = {}
+        self._by_route: dict[Route, Balancer] = {}
+        self._checking: list[asyncio.Task[None]] = []
+
+    def start(self, old: "Origins | None" = None) -> None:
+        """Begins the health checks, and takes over what is known of each backend."""
+        config, checks = self._config, dict[tuple[Backends, object], HealthCheck]()
+        for index, settings in enumerate((*config.routes, routes.Route())):
+            for origin in each_of(settings.origin or config.origin):
+                backends = self._backends_of(origin, settings.origin_tls)
+                if settings.health is not None:
+                    route = Route(settings, config, index, False)
+                    check = HealthCheck(backends, settings.health, route, self._via)
+                    checks.setdefault((backends, check.head), check)
+        for key, backends in self._backends.items():
+            if old is not None and key in old._backends:
+                backends.take_over(old._backends[key], {b for a, b in checks if a is backends})
+        self._checking = [asyncio.create_task(each.run()) for each in checks.values()]
+
+    def retire(self) -> None:
+        self._is_retired = True
+        for task in self._checking:
+            task.cancel()
+        for backends in self._backends.values():
+            backends.retire()
+        for pool in list(self._pools.values()):
+            pool.retire()
+
+    def states(self) -> dict[str, tuple[bool, int]]:
+        """By backend: whether it is up, and how many requests it has now."""
+        found: dict[str, tuple[bool, int]] = {}
+        for each in (each for backends in self._backends.values() for each in backends.current):
+            is_up, busy = found.get(each.name, (True, 0))
+            found[each.name] = is_up and each.breaker.is_up, busy + each.pool.busy
+        return found
 
     def send(self, request: Request) -> Awaitable[OriginResponse]:
         if request.route.settings.follow_redirects and request.bypass is None and not request.body:
@@ -113,8 +153,9 @@ class Origins:
         )
         if is_own:
             return "self" in listed or is_listed(name, listed)
-        origin = request.route.settings.origin or (None if request.is_forwarded else self._default)
-        if (origin is not None and origin.secure > url.secure) or name == "self":
+        default = None if request.is_forwarded else self._config.origin
+        origins = each_of(request.route.settings.origin or default)
+        if any(each.secure > url.secure for each in origins) or name == "self":
             return False
         return is_listed(name, listed) and not (
             request.is_forwarded and is_in_domains(name, self._denied)
@@ -130,59 +171,66 @@ class Origins:
             if (parent := self._dialer.parent) is not None and not origin.secure:
                 target, plus = b"http://" + origin.authority + target, credentials_line(parent)
         tls = self._tls[OriginTls(ca=settings.origin_tls.ca)] if origin.secure else None
-        return await self._pool(origin, tls, way).send(
-            request, self._head(request, target, request.host, plus)
-        )
+        # Without the route's `request_headers`, which are for its own origin.
+        head = head_of(request, target, request.host, plus, self._via)
+        return await self._pool(origin, tls, way).send(request, head)
 
     async def _send_once(self, request: Request) -> OriginResponse:
-        if request.is_forwarded:
+        if request.is_forwarded and not self._is_mapped_directly(request):
             return await self._forward(request)
-        origin = request.route.settings.origin or self._default
-        if origin is None:
-            raise ProxyError(404, Reason.NO_ROUTE, "No route matches the request.")
-        host = _host_for(request, origin)
-        # An origin that is addressed by its own name is not told of ours: a hosted one would
-        # redirect to https for ever on being told that the client used http.
-        plus = _about_the_client(request) if host == request.host else b""
-        head = self._head(request, request.target, host, plus)
-        response = await self._send(request, head, origin, dial)
-        if host != request.host:
-            _relocate(response, request, host, origin)
+        balancer = self._by_route.get(request.route) or self._balancer_for(request.route)
+        origin, response = await balancer.send(request)
+        host = host_for(request, origin)
+        if host != request.host or (request.is_forwarded and origin.secure != request.secure):
+            relocate(response, request, host, origin)
         return response
 
-    def retire(self) -> None:
-        self._is_retired = True
-        for pool in list(self._pools.values()):
-            pool.retire()
+    def _balancer_for(self, route: Route) -> Balancer:
+        origins = each_of(route.settings.origin or self._config.origin)
+        if not origins:
+            raise ProxyError(404, Reason.NO_ROUTE, "No route matches the request.")
+        backends = tuple(self._backends_of(each, route.settings.origin_tls) for each in origins)
+        if backends not in self._balancers:
+            self._balancers[backends] = Balancer(backends, partial(head_for_origin, self._via))
+        self._by_route[route] = self._balancers[backends]
+        return self._balancers[backends]
+
+    def _backends_of(self, origin: Origin, settings: OriginTls) -> Backends:
+        key = origin, settings if origin.secure else None
+        if key not in self._backends:
+            tls = self._tls[settings] if origin.secure else None
+            self._backends[key] = made = Backends(origin, tls, self._limits)
+            if self._is_retired:
+                made.retire()
+        return self._backends[key]
+
+    def _is_mapped_directly(self, request: Request) -> bool:
+        """Whether a forwarded request goes to its route's origin, with no parent between."""
+        mapped = request.route.settings.origin
+        if mapped is None or request.method == b"CONNECT":
+            return False
+        return self._dialer.parent is None or each_of(mapped)[0].address.is_local
 
     async def _forward(self, request: Request) -> OriginResponse:
-        dialer, mapped = self._dialer, request.route.settings.origin
+        dialer, mapped = self._dialer, each_of(request.route.settings.origin)
         if request.method == b"CONNECT":
             return await open_tunnel(request, dialer.dialer(is_checked=True, is_opaque=True))
-        origin = mapped or Origin(address_of(request.host, request.secure), request.secure)
-        host = _host_for(request, origin) if mapped else request.host
-        parent = None if mapped and mapped.address.is_local else dialer.parent
+        named = Origin(address_of(request.host, request.secure), request.secure)
+        origin, parent = mapped[0] if mapped else named, dialer.parent
+        host = host_for(request, origin) if mapped else request.host
         target, plus = request.target, b""
         if parent is not None and not origin.secure:
             target, plus = b"http://" + origin.authority + target, credentials_line(parent)
-        way = (
-            dial
-            if mapped and not parent
-            else dialer.dialer(is_checked=not mapped, is_opaque=origin.secure)
-        )
-        response = await self._send(request, self._head(request, target, host, plus), origin, way)
+        way = dialer.dialer(is_checked=not mapped, is_opaque=origin.secure)
+        tls = self._tls[request.route.settings.origin_tls] if origin.secure else None
+        head = edited(request, head_of(request, target, host, plus, self._via))
+        response = await self._pool(origin, tls, way).send(request, head)
         if response.status == 407 and parent is not None:
             response.close()
             raise parent_refusal(407)
         if host != request.host or origin.secure != request.secure:
-            _relocate(response, request, host, origin)
+            relocate(response, request, host, origin)
         return response
-
-    def _send(
-        self, request: Request, head: bytes, origin: Origin, way: Dial
-    ) -> Awaitable[OriginResponse]:
-        tls = self._tls[request.route.settings.origin_tls] if origin.secure else None
-        return self._pool(origin, tls, way).send(request, head)
 
     def _pool(self, origin: Origin, tls: ClientTls | None, way: Dial) -> Pool:
         # With `way` in the key, a checked request never takes an unchecked connection.
@@ -193,16 +241,6 @@ class Origins:
             if self._is_retired:
                 pool.retire()
         return pool
-
-    def _head(self, request: Request, target: bytes, host: bytes, plus: bytes) -> bytes:
-        if host == request.host != request.headers.fields.get(b"host", host):
-            host = _as_signed(request)
-        start = b"%b %b HTTP/1.1\r\nHost: %b" % (request.method, target, host)
-        lines = [start, _HOST_LINE.sub(b"", b"\r\n" + request.headers.packed())]
-        if request.body is not None and b"content-length" not in request.headers.fields:
-            lines.append(b"Transfer-Encoding: chunked\r\n")
-        lines += plus, self._via
-        return b"".join(lines)
 
 
 def _refusal_after(request: Request, redirect: Fields) -> Reason | None:
@@ -218,54 +256,3 @@ def _refusal_after(request: Request, redirect: Fields) -> Reason | None:
     if b"cookie" in names and not terms.ttl_with_cookie:
         return Reason.COOKIE
     return None if terms.credentials.isdisjoint(names) else Reason.CREDENTIAL
-
-
-def _about_the_client(request: Request) -> bytes:
-    fields, lines = request.headers.fields, b""
-    if b"x-forwarded-proto" not in fields:
-        lines += b"X-Forwarded-Proto: %b\r\n" % _scheme(request)
-    if b"x-forwarded-host" not in fields:
-        lines += b"X-Forwarded-Host: %b\r\n" % request.host
-    return lines
-
-
-def _as_signed(request: Request) -> bytes:
-    """The host in the client's spelling, with its capitals or default port, if that is signed."""
-    fields = request.headers.fields
-    spelt = fields[b"host"]
-    if normal_host(spelt, request.secure) != request.host:
-        return request.host
-    return spelt if b"host" in (signed_headers(request.target, fields) or ()) else request.host
-
-
-def _host_for(request: Request, origin: Origin) -> bytes:
-    choice = request.route.settings.host_header
-    if choice == "auto":
-        choice = "origin" if origin.secure else "client"
-    if choice == "client" and request.host:
-        return request.host
-    return origin.authority if choice in ("origin", "client") else choice.encode()
-
-
-def _scheme(request: Request) -> bytes:
-    is_secure = request.secure or request.headers.fields.get(b"x-forwarded-proto") == b"https"
-    return b"https" if is_secure else b"http"
-
-
-def _relocate(response: OriginResponse, request: Request, host: bytes, origin: Origin) -> None:
-    """Point redirects to the name that the origin was given back at the name the client used."""
-
-    def relocated(name: bytes, value: bytes) -> Line:
-        url = parse_url(value) if name.lower() in _LOCATIONS else None
-        # A plain origin that redirects to https means another server.
-        if url is None or url.host != host or url.secure > origin.secure:
-            return name, value
-        _, hash_sign, fragment = value.partition(b"#")
-        return name, b"%b://%b%b" % (
-            _scheme(request),
-            request.host,
-            url.target + hash_sign + fragment,
-        )
-
-    if request.host and any(name in response.headers.fields for name in _LOCATIONS):
-        response.headers = Headers([relocated(*line) for line in response.headers.lines])

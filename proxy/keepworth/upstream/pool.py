@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+from math import inf
 from time import perf_counter
 
 from keepworth.config.schema import Limits
@@ -11,7 +12,7 @@ from keepworth.model.messages import OriginError, OriginResponse, Request, drop_
 from keepworth.net.dialing import Dial, unreachable
 from keepworth.net.tls import ClientTls
 from keepworth.rules.reasons import Reason
-from keepworth.upstream.exchange import Exchange, OriginConnection
+from keepworth.upstream.exchange import Exchange, OriginConnection, close_if_open
 
 log = logging.getLogger("keepworth")
 
@@ -21,7 +22,7 @@ _LIFETIME_SECONDS = 60
 # What cannot be sent twice takes only connections too fresh for the origin to be closing them.
 _FRESH_SECONDS = 1
 _WARNING_SECONDS = 10
-_IDEMPOTENT = frozenset(b"GET HEAD OPTIONS TRACE PUT DELETE".split())
+IDEMPOTENT = frozenset(b"GET HEAD OPTIONS TRACE PUT DELETE".split())
 
 
 class Pool:
@@ -33,12 +34,21 @@ class Pool:
         self._server_name = tls.name_for(origin.address.host) if tls else None
         self._slots = asyncio.Semaphore(limits.origin_connections)
         self._idle: dict[OriginConnection, None] = {}
+        # Requests in progress, and those that wait for a slot.
+        self.busy = 0
         self._is_retired = False
         self._quiet_until = 0.0
 
-    async def send(self, request: Request, head: bytes) -> OriginResponse:
-        may_repeat = request.body is None and request.method in _IDEMPOTENT
-        connection = None
+    @property
+    def has_idle(self) -> bool:
+        return bool(self._idle)
+
+    async def send(
+        self, request: Request, head: bytes, haste: float | None = None
+    ) -> OriginResponse:
+        """`haste` is a shorter limit on connecting."""
+        may_repeat = request.body is None and request.method in IDEMPOTENT
+        may_have_arrived = False
         try:
             await self._take_slot(request)
             if connection := self._take_idle(_IDLE_SECONDS if may_repeat else _FRESH_SECONDS):
@@ -50,13 +60,24 @@ class Pool:
                     if exchange.has_heard or error.status == 504 or not may_repeat:
                         raise
                     drop_frames(error)
+                may_have_arrived = True
                 await self._take_slot(request)
             began = perf_counter()
-            connection = await self._connect(request)
+            connection = await self._connect(request, haste)
             return await Exchange(connection, request, self._limits, self._release).run(head, began)
         except OriginError as error:
             self._warn(error)
+            error.reached_before |= may_have_arrived
             raise
+
+    async def probe(self, request: Request, head: bytes) -> OriginResponse:
+        """On a new connection, which waits for no slot."""
+        try:
+            connection = await self._open(request.route.timeouts.read)
+        except OSError as error:
+            raise unreachable(error) from error
+        exchange = Exchange(connection, request, self._limits, close_if_open)
+        return await exchange.run(head, perf_counter())
 
     def retire(self) -> None:
         self._is_retired = True
@@ -64,13 +85,17 @@ class Pool:
             connection.transport.abort()
 
     async def _take_slot(self, request: Request) -> None:
+        self.busy += 1
         if not self._slots.locked():
             await self._slots.acquire()
             return
         try:
             async with asyncio.timeout(request.route.timeouts.connect):
                 await self._slots.acquire()
-        except TimeoutError:
+        except BaseException as error:
+            self.busy -= 1
+            if not isinstance(error, TimeoutError):
+                raise
             message = "The origin has as many requests as limits.origin_connections allows."
             raise OriginError(503, Reason.ORIGIN_BUSY, message, reached=False) from None
 
@@ -84,6 +109,7 @@ class Pool:
         return None
 
     def _release(self, connection: OriginConnection | None) -> None:
+        self.busy -= 1
         self._slots.release()
         if connection is None:
             return
@@ -96,14 +122,14 @@ class Pool:
             connection.set_deadline(min(_IDLE_SECONDS, life_left))
             self._idle[connection] = None
 
-    async def _connect(self, request: Request) -> OriginConnection:
+    async def _connect(self, request: Request, haste: float | None) -> OriginConnection:
         """Gives up the slot if it fails."""
         timeouts = request.route.timeouts
         try:
-            async with asyncio.timeout(timeouts.connect):
+            async with asyncio.timeout(min(timeouts.connect, haste or inf)):
                 connection = await self._open(timeouts.read)
         except BaseException as error:
-            self._slots.release()
+            self._release(None)
             if isinstance(error, OSError):
                 raise unreachable(error) from error
             raise
