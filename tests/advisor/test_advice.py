@@ -15,6 +15,7 @@ from tests.support.origin import Reply
 
 SECONDS = 0.05
 TEXT = {"Content-Type": "text/html"}
+WHO = {"X-Who": "{few}"}
 
 
 @pytest.fixture(autouse=True)
@@ -345,3 +346,66 @@ async def test_it_can_be_turned_off(start_proxy):
     answer = await proxy.admin("GET", "/advice")
     assert (proxy.engine.waits, answer.status) == (None, 404)
     assert "admin.advice is off" in json.loads(answer.body)["error"]
+
+
+def moved(name):
+    return lambda seen: Reply("Moved", "max-age=600", {"Location": f"/{seen.number}", **name}, 301)
+
+
+def for_any_origin(seen):
+    headers = {"Vary": "Origin", "Access-Control-Allow-Origin": seen.headers["Origin"]}
+    return Reply(path(seen), "max-age=600", headers)
+
+
+@pytest.mark.parametrize(
+    ("handler", "target", "headers"),
+    [
+        (moved({}), "/go/{page}?to={n}", None),
+        (moved({"Vary": "Cookie"}), "/me/{page}", {"Cookie": "who={n}"}),
+        (lambda seen: Reply("", None, {"Location": seen.headers["X-Who"]}, 301), "/me/{page}", WHO),
+        (lambda seen: Reply("", "max-age=60", {"X-File": seen.target}), "/get/{page}?f={n}", None),
+        (lambda seen: Reply("No such item", "max-age=60", None, 404), "/item/{page}?id={n}", None),
+        (for_any_origin, "/api/{page}", {"Origin": "https://{n}.test"}),
+    ],
+)
+async def test_equal_bodies_that_are_not_the_answer_prove_nothing(
+    proxy, origin, handler, target, headers
+):
+    origin.handler = handler
+    await send(proxy, gets(target, headers))
+    assert await advice(proxy) == []
+
+
+async def test_a_redirect_that_may_depend_on_a_parameter_is_left_out(proxy, origin):
+    origin.handler = lambda seen: (moved({}) if "/go" in seen.target else pages())(seen)
+    for target in ("/a/{page}?to={n}", "/b/{page}?to={n}", "/go/{page}?to={n}"):
+        await send(proxy, gets(target, total=40))
+    assert sorted(each["where"] for each in await advice(proxy)) == ["site.test/a/", "site.test/b/"]
+
+
+@pytest.mark.parametrize("target", ["/orders/{n}", "/account/"])
+async def test_a_cookie_stays_where_it_got_a_private_page(proxy, origin, target):
+    public = pages(headers={"Vary": "Cookie"})
+    origin.handler = lambda seen: (public if "/s-" in seen.target else pages("private"))(seen)
+    for section in ("/s-a/{page}", "/s-b/{page}"):
+        await send(proxy, gets(section, total=30))
+        await send(proxy, gets(section, {"Cookie": "sessionid={n}"}, 60))
+    await send(proxy, gets(target, {"Cookie": "sessionid=1"}, 5))
+    places = sorted(each["where"] for each in await advice(proxy))
+    assert places == ["site.test/s-a/", "site.test/s-b/"]
+
+
+@pytest.mark.parametrize(
+    ("target", "headers"),
+    [("/enter", {"Set-Cookie": "sessionid=1"}), ("/cart/add", None), ("/api/sendMail", None)],
+)
+async def test_a_post_that_shows_signs_of_acting_is_not_cached(proxy, origin, target, headers):
+    origin.handler = lambda seen: Reply(b"done for " + seen.body, None, headers)
+    await send(proxy, [("POST", target, {}, b"%d" % (n % 5)) for n in range(40)])
+    assert await advice(proxy) == []
+
+
+async def test_every_spelling_of_a_parameter_is_one_parameter(proxy, origin):
+    origin.handler = lambda seen: Reply(seen.target.partition("&")[0], "max-age=600")
+    await send(proxy, gets("/item?id={few}&%69d={n}"))
+    assert await advice(proxy) == []

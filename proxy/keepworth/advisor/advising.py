@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from operator import attrgetter
 from time import monotonic
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 from keepworth.advisor.capacity import Room, judge_capacity
 from keepworth.advisor.expiry import judge_expiry
@@ -96,11 +97,18 @@ async def _scopes(router: Router, waits: Sequence[Wait]) -> list[tuple[Scope, li
             # A route with a host takes both forwarded requests and others.
             route = routes.setdefault((wait.host, route.index), route)
             is_post = wait.question is not None
+            if any(b"%" in name or b"+" in name for name, _ in wait.query):
+                wait = wait._replace(query=tuple((_decoded(n), value) for n, value in wait.query))
             if is_post and route.keeps_cookie:
                 kept = tuple(each for each in wait.cookies if route.keeps_cookie(each[0]))
                 wait = wait._replace(cookies=kept)
             scopes[Scope(wait.host, route, wait.path if is_post else b"/", is_post)].append(wait)
     return sorted(scopes.items(), key=lambda each: waited(each[1]), reverse=True)[:_MOST_SCOPES]
+
+
+def _decoded(name: bytes) -> bytes:
+    """`ignore_query` covers every spelling of a name, so a trial must too."""
+    return unquote_to_bytes(name.replace(b"+", b" "))
 
 
 def _room(config: Config, samples: Sequence[Sample], snapshot: Snapshot, sampled: float) -> Room:

@@ -3,7 +3,6 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from urllib.parse import unquote_to_bytes
 
 from keepworth.advisor.findings import Cause
 from keepworth.advisor.pacing import slices
@@ -21,6 +20,15 @@ _GRANTS_ACCESS = re.compile(
     r"|member|account|access|ticket|hmac|^x-(amz|goog)-|^(code|s[etp]|uid)$",
     re.IGNORECASE,
 )
+# These decide a response's headers, whatever its body.
+_OF_CORS = b"origin", b"access-control-request-headers", b"access-control-request-method"
+# Words in the path of a POST that does something.
+_ACTS = re.compile(
+    rb"(?:add|remove|delete|create|update|edit|save|submit|send|upload|cancel|confirm|reset|verify"
+    rb"|login|logout|signin|signout|signup|register|(?:un)?subscribe|token|cart|checkout|order|pay"
+    rb"|payment|vote|like|(?:web)?hook|track|collect)s?"
+)
+_WORD = re.compile(rb"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 
 def may_grant_access(name: bytes) -> bool:
@@ -29,13 +37,22 @@ def may_grant_access(name: bytes) -> bool:
 
 def written_name(change: Change) -> str | None:
     """As a setting has it, or None if no setting can name it alone."""
-    name = change.name
-    if change.cause is Cause.QUERY:
-        name = unquote_to_bytes(name.replace(b"+", b" "))
-    text = name.decode("utf-8", "surrogateescape")
+    text = change.name.decode("utf-8", "surrogateescape")
     return (
         text if text.isprintable() and text == text.strip() and text and "*" not in text else None
     )
+
+
+def cookies_in_use(waits: Sequence[Wait]) -> set[bytes]:
+    """Those that may have made a page personal, going by what the origin says of it."""
+    private: set[bytes] = set()
+    unstored: set[bytes] = set()
+    for each in waits:
+        said = (each.headers.cache_control or b"").lower()
+        if b"private" in said or b"no-store" in said:
+            (private if b"private" in said else unstored).update(name for name, _ in each.cookies)
+    sessions = set(filter(may_grant_access, unstored))
+    return {name for name in private if not is_tracking_cookie(name)} | sessions
 
 
 async def candidates(route: Route, waits: Sequence[Wait]) -> list[Change]:
@@ -46,9 +63,9 @@ async def candidates(route: Route, waits: Sequence[Wait]) -> list[Change]:
     tracking = [name for name, _ in cookies.most_common(40) if is_tracking_cookie(name)]
     changes += [Change(Cause.COOKIE, name) for name in tracking]
     for (cause, name), times in differing.most_common(_MOST_NAMES):
-        if cause is Cause.VARY:
+        if cause is Cause.VARY and name not in _OF_CORS:
             changes.append(Change(cause, name, needs_origin=True))
-        elif cause is Cause.QUERY and not may_grant_access(unquote_to_bytes(name)):
+        elif cause is Cause.QUERY and not may_grant_access(name):
             changes.append(Change(cause, name))
         elif cause is Cause.COOKIE and name not in tracking:
             if may_grant_access(name):
@@ -103,6 +120,11 @@ async def _names_that_differed(
 
 def looks_like_a_change(posts: Sequence[Wait]) -> bool:
     """A POST that does something tends to get the same short answer, whatever it asks."""
+    if any(each.sets_cookies for each in posts):
+        return True
+    last_part = posts[0].path.rstrip(b"/").rpartition(b"/")[2]
+    if any(_ACTS.fullmatch(word.lower()) for word in _WORD.findall(last_part)):
+        return True
     questions: defaultdict[int, set[int | None]] = defaultdict(set)
     for each in posts:
         questions[each.body].add(each.question)

@@ -4,7 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from operator import attrgetter
 
-from keepworth.advisor.candidates import USUAL_LIFETIME, candidates, looks_like_a_change
+from keepworth.advisor.candidates import (
+    USUAL_LIFETIME,
+    candidates,
+    cookies_in_use,
+    looks_like_a_change,
+)
 from keepworth.advisor.findings import Cause, Finding, Scope
 from keepworth.advisor.scopes import LEAST_REQUESTS, Verdict, narrowed
 from keepworth.advisor.sharing_words import evidence_for, risk_of, settings_for
@@ -19,16 +24,22 @@ _LONG_LIFETIME, _WORTH_THE_AGE = 600, 1.5
 
 
 async def judge_sharing(scope: Scope, waits: Sequence[Wait]) -> Verdict:
-    fetches = Counter(each.partition for each in waits)
+    in_use, fetches = cookies_in_use(waits), Counter(each.partition for each in waits)
     # A path that was fetched once is evidence neither way.
     waits = [each for each in waits if fetches[each.partition] > 1]
     if len(waits) <= LEAST_REQUESTS:
         return Verdict([])
     if waits[0].question is not None and looks_like_a_change(waits):
         return Verdict([])
-    trials, changes = Trials(scope.route, waits), await candidates(scope.route, waits)
+    trials, likely = Trials(scope.route, waits), await candidates(scope.route, waits)
+    changes = [
+        each
+        for each in likely
+        if each.needs_origin or each.cause is not Cause.COOKIE or each.name not in in_use
+    ]
     settable = [each for each in changes if not each.needs_origin]
     plan, is_hindered = await _best_plan(trials, settable)
+    is_hindered |= len(changes) < len(likely)
     plan = await _with_best_lifetime(trials, plan)
     found = [await _finding(scope, trials, each) for each in await _apart(trials, plan)]
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from keepworth.advisor.findings import Cause
 from keepworth.advisor.pacing import slices
+from keepworth.model.checksums import digest_of
 from keepworth.model.route import Route
 from keepworth.rules.cookies import is_tracking_cookie, is_tracking_parameter
 from keepworth.rules.freshness import Freshness
@@ -37,6 +38,7 @@ class _Life(NamedTuple):
 
 
 _UNSTORED = _Life(0, False)
+_EMPTY = digest_of(b"", False)
 _OF_CACHING = b"cache-control", b"cdn-cache-control", b"pragma", b"expires"
 
 
@@ -105,9 +107,11 @@ class Trials:
         outcome = Outcome()
         async for groups in slices([each for each in sharing.values() if len(each) > 1]):
             for group in groups:
-                _count_hits(group, outcome)
                 if plan and not _is_the_same_for_all(group, query, cookies, unvaried):
                     return Outcome(is_safe=False)
+                # An error page is the same whatever was asked for.
+                is_merged = bool(query) and len({wait.query for wait, _ in group}) > 1
+                _count_hits(group, outcome, 300 if is_merged else 500)
         return outcome
 
     def _life(self, wait: Wait, terms: Plan, has_cookie: bool, sets_cookie: bool) -> _Life:
@@ -158,13 +162,20 @@ def _without(pairs: Pairs, names: set[bytes]) -> Pairs:
     return tuple([each for each in pairs if each[0] not in names]) if pairs and names else pairs
 
 
-def _count_hits(group: list[tuple[Wait, float]], outcome: Outcome) -> None:
+def _is_told_by_headers(wait: Wait) -> bool:
+    """A redirect's answer is its Location, and the sample does not have that."""
+    return 300 <= wait.status < 400 or wait.body == _EMPTY
+
+
+def _count_hits(group: list[tuple[Wait, float]], outcome: Outcome, below_status: int) -> None:
     copies: dict[int, tuple[Wait, float]] = {}
     for wait, lifetime in group:
         first, expires = copies.get(wait.worker, (wait, 0.0))
         if wait.began >= expires:
             if lifetime:
                 copies[wait.worker] = wait, wait.began + wait.seconds + lifetime
+        elif wait.status >= below_status or _is_told_by_headers(wait):
+            continue
         elif (wait.status, wait.body) == (first.status, first.body):
             still_to_come = max(first.began + first.seconds - wait.began, 0)
             outcome.seconds += max(wait.seconds - still_to_come, 0)
@@ -181,7 +192,8 @@ def _is_the_same_for_all(
     """
     waits = [wait for wait, _ in group]
     versions = [list(run) for _, run in groupby(waits, attrgetter("status", "body"))]
-    if len(versions) == 1:
+    unread = list(filter(_is_told_by_headers, waits))
+    if len(versions) == 1 and not unread:
         return True
     is_stored = any(lifetime for _, lifetime in group)
     is_newly_stored = any(life and not (w.stored and w.stored.lifetime > 0) for w, life in group)
@@ -197,6 +209,8 @@ def _is_the_same_for_all(
         for name in names
         if len(_values(waits, kind, name)) > 1
     ]
+    if any(len(_values(unread, *each)) > 1 and not _is_tracking(*each) for each in traits):
+        return False
     if traits or is_newly_stored:
         if len({(run[0].status, run[0].body) for run in versions}) < len(versions):
             return False
