@@ -71,7 +71,7 @@ async def advise(config: Config, samples: Sequence[Sample], snapshot: Snapshot) 
         if not (route.hides_secrets or route.key_host or route.settings.preset):
             found += await search(judge_sharing, scope, of_scope, least)
     return {
-        "advice": [each.as_json(scale) for each in _ranked(found, least)],
+        "advice": [each.as_json(scale, config.routes) for each in _ranked(found, least)],
         "period_seconds": round(max((s.now - s.batches[0].began for s in samples), default=0), 3),
         "waiting_requests": sum(each.requests for each in batches),
         "waiting_seconds": round(total, 3),

@@ -2,12 +2,13 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 from urllib.parse import quote
 
+from keepworth.config import routes
 from keepworth.model.route import Route
 
 _PLAIN = re.compile(r"[A-Za-z_/][\w./-]*|\d+[A-Za-z]+", re.ASCII)
@@ -70,7 +71,7 @@ class Finding:
     settings: Mapping[str, Any]
     risk: str
 
-    def as_json(self, scale: float) -> dict[str, Any]:
+    def as_json(self, scale: float, listed_routes: Sequence[routes.Route]) -> dict[str, Any]:
         lines = [f"{name}: {_flow(value)}" for name, value in self.settings.items()]
         scope = self.where if isinstance(self.where, Scope) and lines else None
         return {
@@ -82,26 +83,36 @@ class Finding:
             "risk": self.risk,
             "match": scope and _flow(scope.match()),
             "route": scope and scope.route.index,
-            "paste": self._in_context(scope, lines) if lines else None,
+            "paste": self._in_context(scope, listed_routes) if lines else None,
         }
 
-    def _in_context(self, scope: Scope | None, lines: list[str]) -> str:
+    def _in_context(self, scope: Scope | None, listed_routes: Sequence[routes.Route]) -> str:
         if scope is None:
             sections = self.settings.items()
             return "\n".join(
                 f"{section}:" + "".join(f"\n  {k}: {_flow(v)}" for k, v in values.items())
                 for section, values in sections
             )
-        # The first route that matches is the only one that applies.
-        index = scope.route.index
-        where = f"just above routes[{index}], with a copy of its other keys"
-        return "\n    ".join(
-            [
-                f"routes:\n  # Put this {'after any other routes' if index is None else where}.\n"
-                f"  - match: {_flow(scope.match())}",
-                *lines,
-            ]
-        )
+        where, kept = "after any other routes", {}
+        if (index := scope.route.index) is not None:
+            # Only the first route that matches applies, so this one needs the other's guards.
+            where = f"just above routes[{index}], whose keys it repeats"
+            kept = _keys_of(listed_routes[index])
+        lines = (f"{name}: {_flow(value)}" for name, value in {**kept, **self.settings}.items())
+        head = f"routes:\n  # Put this {where}.\n  - match: {_flow(scope.match())}"
+        return "\n    ".join([head, *lines])
+
+
+def _keys_of(route: routes.Route) -> dict[str, Any]:
+    """As a file would have them. Variables are expanded, so none of these may hold a secret."""
+    keys = route.model_dump(exclude_unset=True, exclude={"match"})
+    if route.follow_redirects:
+        keys["follow_redirects"] = [
+            "*" * (each[0] == ".") + each for each in route.follow_redirects
+        ]
+    if route.refresh is not None:
+        keys["refresh"] = f"{route.refresh.budget * 100:g}%"
+    return {name: False if value is None else value for name, value in keys.items()}
 
 
 def place(host: bytes, prefix: bytes) -> str:
@@ -118,7 +129,9 @@ def _flow(value: Any) -> str:
     """YAML on one line, in which text stays text and names no environment variable."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{name}: {_flow(each)}" for name, each in value.items()) + "}"
-    if isinstance(value, list):
+    if isinstance(value, float):
+        return f"{value:.12f}".rstrip("0").removesuffix(".")
+    if isinstance(value, list | tuple):
         return f"[{', '.join(map(_flow, value))}]"
     if isinstance(value, str) and _PLAIN.fullmatch(value) and value.lower() not in _KEYWORDS:
         return value
