@@ -273,3 +273,48 @@ def test_hostile_lines_take_no_more_than_linear_time(tmp_path, start, unit):
 def test_points_that_group_a_size_group_a_latency_too(read):
     [record] = read(["time;key;size;latency_ms", "1;a;5.200;1.300"])
     assert (record.size, record.latency) == (5200, 1.3)
+
+
+@pytest.mark.parametrize("tail", ["{received} {sent}", "{pid}"])
+def test_large_requests_and_process_numbers_are_not_microseconds(read, tail):
+    pids = 120_345, 298_111, 120_346
+    lines = [
+        f"{CLF[:-4]}{size} " + tail.format(received=400 + ms * 7, sent=size + 300, pid=pid)
+        for ms, size in zip(MILLISECONDS, range(1000, 9000, 1000), strict=True)
+        for pid in pids
+    ]
+    assert all(each.latency != each.latency for each in read(lines))
+    assert "--latency-field" in read.said
+
+
+@pytest.mark.parametrize(
+    ("value", "hints", "seconds"),
+    [(250.12, {}, float("nan")), (250.12, {"unit": "ms"}, 0.25012), ("250.120", {}, 250.12)],
+)
+def test_a_request_time_that_is_too_long_for_seconds(read, value, hints, seconds):
+    [record] = read(as_json(time=ISO, path="/a", size=1, request_time=value), **hints)
+    assert record.latency == pytest.approx(seconds, nan_ok=True)
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+def test_an_unknown_name_for_the_method_and_a_status_with_its_phrase(read, is_table):
+    names = "time", "url", "action", "status", "bytes"
+    rows = [
+        (ISO, "/a", "GET", "200 OK", "5"),
+        (ISO, "/b", "POST", "200 OK", "5"),
+        (ISO, "/c", "GET", "404 Not Found", "5"),
+    ]
+    objects = [json.dumps(dict(zip(names, row, strict=True))) for row in rows]
+    records = read(map(",".join, [names, *rows]) if is_table else objects)
+    assert ([each.key for each in records], read.damaged) == (["/a"], 0)
+
+
+@pytest.mark.parametrize(("host", "objects"), [("web-{}", 1), ("img{}.a.test", 3)])
+def test_the_machine_that_logged_is_not_the_site(read, host, objects):
+    lines = [as_json(time=ISO, host=host.format(n), path="/a", size=1)[0] for n in range(3)]
+    assert len({each.key for each in read(lines)}) == objects
+
+
+def test_sizes_of_nothing_are_remarked_on(tmp_path):
+    (tmp_path / "log").write_text(f'{CLF[:-4]}0 5000 "-" "curl"\n')
+    assert "a size of 0" in " ".join(read_trace([str(tmp_path / "log")]).notes)

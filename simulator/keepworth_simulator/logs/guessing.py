@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from statistics import median
 
@@ -12,8 +12,11 @@ from keepworth_simulator.logs.units import WITH_UNIT, numbers_in
 _NUMBER = re.compile(r"\d{1,20}(?:\.(\d{1,20}))?(?:(?:, | : )[\d.-]++)*+")
 _MOST_HEADER_BYTES = 1500
 _HIGHEST_PORT = 65_535
+_MOST_REQUEST_BYTES = 16_384
+_FOLLOWS_SIZES = "its values follow the responses' sizes"
 # With fewer values than this, their spread and order say nothing.
 _ENOUGH = 5
+_MOST_REPEATS = 5
 
 
 class Form(IntEnum):
@@ -59,8 +62,25 @@ def candidate(place: int, values: Sequence[str], sizes: Sequence[int]) -> Candid
     excesses = [number - size for number, (_, size) in zip(numbers, matched, strict=False)]
     if sum(0 <= each <= _MOST_HEADER_BYTES for each in excesses) >= len(numbers) * 0.9:
         is_sure = len({size // _MOST_HEADER_BYTES for _, size in matched}) > 1
-        return Candidate(place, values, form, "its values follow the responses' sizes", is_sure)
-    return Candidate(place, values, form, _doubt_of_microseconds(numbers))
+        return Candidate(place, values, form, _FOLLOWS_SIZES, is_sure)
+    doubt = _doubt_of_microseconds(numbers)
+    if not doubt and _is_one_of_a_few(numbers, [size for _, size in matched]):
+        doubt = "its values repeat like process numbers"
+    return Candidate(place, values, form, doubt)
+
+
+def in_company(found: Sequence[Candidate]) -> list[Candidate]:
+    """Before the bytes sent are usually the bytes received, as in Apache's combinedio."""
+    before = {each.place - 1 for each in found if each.doubt == _FOLLOWS_SIZES}
+    return [
+        replace(each, doubt="its values look like the requests' sizes")
+        if each.place in before
+        and each.form is Form.WHOLE
+        and not each.doubt
+        and median(numbers_in(each.values)) < _MOST_REQUEST_BYTES
+        else each
+        for each in found
+    ]
 
 
 def _doubt_of_seconds(numbers: Sequence[float], decimals: set[int]) -> str:
@@ -86,6 +106,12 @@ def _doubt_of_microseconds(numbers: Sequence[float]) -> str:
     if len(numbers) >= _ENOUGH and high < low * 1.5 and (low <= _HIGHEST_PORT or low % 1000):
         return "its values vary too little"
     return ""
+
+
+def _is_one_of_a_few(numbers: Sequence[float], sizes: Sequence[int]) -> bool:
+    """Exact times seldom come twice, and never for one response after another."""
+    distinct, pairs = len(set(numbers)), len(set(zip(numbers, sizes, strict=False)))
+    return pairs > _MOST_REPEATS * distinct and any(each % 1000 for each in numbers)
 
 
 def _is_counting(numbers: Sequence[float]) -> bool:

@@ -1,5 +1,6 @@
 """Chooses the latency among named fields, and finds the units of latencies and times."""
 
+import re
 from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any
@@ -17,6 +18,7 @@ from keepworth_simulator.logs.vocabulary import called, documented_unit, named, 
 # A typical request that seems to take longer shows that the unit or the field is wrong.
 LONGEST_TYPICAL_SECONDS = 30
 _BLANKS = (None, "", "-")
+_AS_NGINX_WRITES = re.compile(r"\d++\.\d{3}(?!\d)|-")
 
 
 class Doubt(Exception):
@@ -78,6 +80,9 @@ def _unit(name: str, values: Sequence[Any], documented: str | None, context: Con
     has_fractions = any(each % 1 for each in numbers)
     # Servers that count in seconds write fractions, and the others do not.
     is_as_documented = not numbers or has_fractions == (documented == "s")
+    # Many call their milliseconds request_time. Only nginx's own spelling vouches for seconds.
+    if documented == "s" and typical > LONGEST_TYPICAL_SECONDS:
+        is_as_documented = all(_AS_NGINX_WRITES.match(str(each)) for each in values[:50])
     if hints.unit and not (documented and is_as_documented):
         return hints.unit
     if documented:

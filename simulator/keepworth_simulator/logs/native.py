@@ -19,7 +19,7 @@ from keepworth_simulator.logs.record import (
     split_request,
     without_default_port,
 )
-from keepworth_simulator.logs.rows import cache_word
+from keepworth_simulator.logs.rows import are_methods, cache_word, status_digits
 from keepworth_simulator.logs.units import WITH_UNIT, numbers_in, seconds_of, written_time
 from keepworth_simulator.logs.vocabulary import named
 
@@ -104,10 +104,14 @@ class Native:
 
     def _is_of_requests(self, columns: dict[str, list[str]]) -> bool:
         places, names = self._places, self._names
-        if "status" in places and not numbers_in(columns[names[places["status"]]]):
-            del places["status"]
+        statuses = columns[names[places["status"]]] if "status" in places else []
+        if not numbers_in(map(status_digits, statuses)):
+            places.pop("status", None)
         is_request_line = any(cell.startswith("GET ") for cell in columns[names[self._key]])
         is_url = bool(named("target", [names[self._key]]))
+        methods = [name for name, cells in columns.items() if are_methods(cells)]
+        if is_url and methods and not set(_REQUIRED) <= set(names):
+            places.setdefault("method", names.index(methods[0]))
         return is_url and (is_request_line or any(each in places for each in _OF_REQUESTS))
 
     def __call__(self, line: str) -> Record | str | None:
@@ -151,7 +155,8 @@ class Native:
         row = {
             meaning: cells[at].strip() for meaning, at in self._places.items() if at < len(cells)
         }
-        method, status = row.get("method", "GET").upper(), self._number(row.get("status", "200"))
+        method = row.get("method", "GET").upper()
+        status = self._number(status_digits(row.get("status", "200")))
         if " " in url and url.partition(" ")[0].isupper():
             method, url = split_request(url)
         url = row.get("host", "").strip("-") + url if url[:1] == "/" else without_default_port(url)

@@ -68,6 +68,11 @@ def read_trace(
     reading.trace = builder.build()
     if not reading.trace.latencies:
         reading.latencies.clear()
+    if reading.trace.sizes.count(0) > 0.9 * len(reading.trace):
+        reading.notes[
+            "Nearly every response has a size of 0, so memory would seem to hold them all. If the "
+            "size is in another field, give --log-format."
+        ] = None
     if builder.sizeless:
         reading.left_out["304 for an object of unknown size"] = builder.sizeless
     if builder.estimated:

@@ -28,11 +28,13 @@ _BLANKS = (None, "", "-")
 _LOOKS = {
     "method": re.compile(r"[^\W\d]{3,20}\Z"),
     "target": re.compile(r"/|https?://|[A-Z]{3,10} \S|[\w.-]++(?::\d++)?/"),
-    "status": re.compile(r"\d{1,3}(?:\.0)?\Z"),
+    "status": re.compile(r"\d{1,3}(?:\.0| [A-Za-z].*)?\Z"),
     "size": re.compile(r"\d++(?:\.0)?\Z"),
     "date": re.compile(r"\d{4}[-/]\d\d[-/]\d\d\Z"),
 }
 _CLOCK = re.compile(r"\d\d:\d\d:")
+_DIGITS = re.compile(r"\d+")
+_METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"))
 
 
 class Rows:
@@ -55,7 +57,10 @@ class Rows:
                 raise LookupError("no size")
             context.problem = "the log has no field with the response's size, such as bytes_sent"
         self._size = self._getter(sizes[:1])
-        self._method = self._getter(self._fitting("method")[:1], "GET")
+        methods = self._fitting("method") or [
+            name for name in self._paths if are_methods(self._values(name))
+        ]
+        self._method = self._getter(methods[:1], "GET")
         self._status = self._getter(self._fitting("status")[:1], 200)
         self._host = self._getter([each for each in self._fitting("host") if self._is_site(each)])
         self._query = self._getter(self._fitting("query")[:1])
@@ -90,7 +95,8 @@ class Rows:
                 seconds = seconds_of(value, scale)
                 if not isnan(seconds):
                     break
-        status, cache = int(float(self._status(row) or 0)), cache_word(str(self._cache(row)))
+        status = int(float(status_digits(str(self._status(row) or 0))))
+        cache = cache_word(str(self._cache(row)))
         time, size = self._time(row, line), int(float(size or 0))
         found = access(time, str(method).strip().upper(), url, status, size, seconds, cache)
         if (ttl := self._ttl(row)) is not None and isinstance(found, Record):
@@ -111,9 +117,11 @@ class Rows:
         return [name for name in names if _mostly(_LOOKS[meaning].match, self._values(name))]
 
     def _is_site(self, name: str) -> bool:
-        """Some log shippers call the client's address `host`."""
+        """Some log shippers call the client's address `host`, or machines such as web-1."""
         values = set(self._values(name))
-        return len(values) < 2 or not all(map(ADDRESS.fullmatch, values))
+        stems = {_DIGITS.sub("", each) for each in values}
+        is_machine = plain(name) == "host" and len(stems) == 1 and not set(".:") & set(min(stems))
+        return len(values) < 2 or not (is_machine or all(map(ADDRESS.fullmatch, values)))
 
     def _clock(self, context: Context) -> Callable[[Row, str], float]:
         date = self._getter(self._fitting("date")[:1])
@@ -156,6 +164,16 @@ def cache_word(text: str) -> str:
     """What a field says of a cache, for `access`. HITPASS and fwd=stale are fetches."""
     text = text.lower()
     return "hit" if text in ("true", "1") else "" if "pass" in text or "fwd=" in text else text
+
+
+def are_methods(values: Sequence[str]) -> bool:
+    """For a field with an unknown name, without which every POST would pass for a GET."""
+    return _mostly(_METHODS.__contains__, values)
+
+
+def status_digits(text: str) -> str:
+    """A status may have its phrase after it."""
+    return text.partition(" ")[0]
 
 
 def _mostly(test: Callable[[str], object], values: Sequence[str]) -> bool:

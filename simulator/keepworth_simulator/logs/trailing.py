@@ -7,7 +7,7 @@ from dataclasses import replace
 from math import isnan, nan
 
 from keepworth_simulator.logs.context import NO_LATENCY, Context
-from keepworth_simulator.logs.guessing import Candidate, Form, candidate, upstream_among
+from keepworth_simulator.logs.guessing import Candidate, Form, candidate, in_company, upstream_among
 from keepworth_simulator.logs.named_times import latency_fields
 from keepworth_simulator.logs.record import QUOTED_TEXT
 from keepworth_simulator.logs.units import SECONDS_IN, seconds_of
@@ -114,7 +114,7 @@ class Trailing:
         sizes = [size for _, size in lines]
         unnamed = [place for place, (name, _) in enumerate(lines[0][0]) if not name]
         found = [each for at in unnamed if (each := candidate(at, columns[at], sizes))]
-        if chosen := self._choose(found, count):
+        if chosen := self._choose(in_company(found), count):
             unit = chosen.unit and (context.hints.unit or chosen.unit)
             context.takes(_described(chosen.place, count), unit)
             return [(chosen.place, SECONDS_IN[unit or "s"])]
