@@ -166,3 +166,16 @@ async def test_a_change_tried_on_the_proxys_own_log_comes_true(start_proxy, orig
     ran = keepworth("replay", tmp_path / "log", "-c", tmp_path / "k.yaml", "--json")
     assert json.loads(ran.stdout)["results"][0]["hit_ratio"] * 20 == await hits(route=route) == 9
     assert "not replayed: compress" in ran.stderr
+
+
+def test_the_verdict_names_the_lifetime_that_was_given():
+    output = keepworth("replay", "-", "--ttl", "90s", "--policy", "lru", input=POLLED).stdout
+    assert "stay fresh for 90s, the proxy with" in output.partition("Verdict")[2]
+
+
+def test_a_file_that_caches_nothing_or_has_workers_is_remarked_on(tmp_path):
+    (tmp_path / "k.yaml").write_text("workers: 2\nroutes: [{bypass: true}]")
+    log = "".join(combined(number, "/a") for number in range(9))
+    result = keepworth("replay", "-", "-c", tmp_path / "k.yaml", "--policy", "lru", input=log)
+    assert "9 of the 9 requests could not be cached" in result.stdout
+    assert "The replay is of one worker" in result.stderr

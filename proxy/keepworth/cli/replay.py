@@ -129,7 +129,7 @@ def replay(
             with _progress("Trying lifetimes", 1) as report:
                 sizes_tried = absolute or usual_sizes(as_served)
                 verdict = judge(as_served, real, sizes_tried, tried_budget, report)
-            words = VerdictWords(verdict, as_served, assumed)
+            words = VerdictWords(verdict, as_served, assumed, ttl)
     except (LogError, PolicySpecError, ConfigError) as error:
         raise BadInput(str(error)) from None
     except (PolicyError, BrokenProcessPool) as error:

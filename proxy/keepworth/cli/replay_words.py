@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from keepworth.config.values import format_size
 from keepworth_simulator.runs import Experiment
-from keepworth_simulator.trace import STATED, Trace
+from keepworth_simulator.trace import STATED, UNCACHEABLE, Trace
 from keepworth_simulator.verdict import Scenario, Verdict
 
 # What the proxy charges for an entry with a usual key and headers.
@@ -46,6 +46,8 @@ class VerdictWords:
     verdict: Verdict
     experiment: Experiment
     assumed: Assumptions
+    # The text of --ttl.
+    ttl: str | None
 
     @property
     def has_savings(self) -> bool:
@@ -54,6 +56,7 @@ class VerdictWords:
     def headline(self) -> Iterator[str]:
         if not self.has_savings:
             yield "Nothing was saved: too little repeats, or these sizes hold too little."
+            yield from self._of_the_uncacheable()
             return
         main, trace = self.verdict.main, self.experiment.trace
         conditions = ["every response can be cached"] * (not trace.sent)
@@ -61,6 +64,10 @@ class VerdictWords:
             is_all = trace.unknown_lifetimes() == len(trace)
             which = "stays" if is_all else "those with no known lifetime stay"
             conditions.append(f"{which} fresh for {_LIFETIMES[main.lifetime]}")
+        elif self.ttl is not None:
+            conditions.append(f"those with no known lifetime stay fresh for {self.ttl}")
+        elif conditions:
+            conditions.append("stays fresh for as long as the log or its route says")
         opening = f"If {' and '.join(conditions)}" if conditions else "With the log's own lifetimes"
         unit = _UNITS.get(self.experiment.price.name, "the cost")
         yield (
@@ -105,6 +112,14 @@ class VerdictWords:
             **_scenario_json(verdict.main),
             "lifetimes": [_scenario_json(each) for each in verdict.scenarios],
         }
+
+    def _of_the_uncacheable(self) -> Iterator[str]:
+        trace = self.experiment.trace
+        if count := trace.kinds.count(UNCACHEABLE):
+            yield (
+                f"{count:,} of the {len(trace):,} requests could not be cached at all; "
+                "`keepworth advise` says why."
+            )
 
     def _of_the_policy(self) -> Iterator[str]:
         verdict, choice = self.verdict, self.verdict.main.chosen
