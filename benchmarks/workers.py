@@ -50,7 +50,8 @@ def hits_from_memory(origin: int) -> None:
         entrants = {
             "One process": {},
             "With disk and Redis": tiers,
-            "Two workers": {"workers": "2", "cores": BOTH_CORES},
+            "Two workers": {"workers": "2"},
+            "Two workers, on both cores": {"workers": "2", "cores": BOTH_CORES},
         }
         servers = {
             name: stack.enter_context(rig.proxy("keepworth", origin, 256 * MIB, **each))
@@ -59,7 +60,7 @@ def hits_from_memory(origin: int) -> None:
         for server in servers.values():
             warm(server, paths, 60_000)
         rounds = [
-            {name: drive(each, paths, 1) for name, each in servers.items()} for _ in range(15)
+            {name: drive(each, paths, 1, 64) for name, each in servers.items()} for _ in range(15)
         ]
     for name in servers:
         ratio = median(each[name]["cpu"] / each["One process"]["cpu"] for each in rounds)
@@ -68,6 +69,19 @@ def hits_from_memory(origin: int) -> None:
             f"{ratio:.2f}",
             f"{median(each[name]['requests'] / each[name]['seconds'] for each in rounds):,.0f}",
         )
+
+
+def mixed_traffic(origin: int) -> None:
+    """Memory is full, so only the hottest entries have copies."""
+    paths = [f"/keep/{10 * KIB}/{n}" for n in workloads.zipf(10_000, 0.8, 200_000)]
+    with (
+        rig.proxy("keepworth", origin, 64 * MIB) as one,
+        rig.proxy("keepworth", origin, 64 * MIB, workers="2") as two,
+    ):
+        for server in (one, two):
+            warm(server, paths, 60_000)
+        costs = [[drive(each, paths, 1, 64)["cpu"] for each in (one, two)] for _ in range(15)]
+    print(f"\nCPU of two workers on a Zipf mix: {median(b / a for a, b in costs):.2f} of one's")
 
 
 def live_hit_ratio(
@@ -98,7 +112,8 @@ def live_hit_ratio(
 def hit_ratios(origin: int) -> None:
     rig.heading("Hit ratios, with 8 MiB a node", "Arrangement", "Hit ratio")
     rig.row("One node", live_hit_ratio(origin, 1, 8 * MIB))
-    rig.row("One node, two workers", live_hit_ratio(origin, 1, 8 * MIB, workers="2"))
+    for count in ("2", "8"):
+        rig.row(f"One node, {count} workers", live_hit_ratio(origin, 1, 8 * MIB, workers=count))
     rig.row("Three nodes, at random", live_hit_ratio(origin, 3, 8 * MIB))
     rig.row("Three nodes, by hash", live_hit_ratio(origin, 3, 8 * MIB, is_hashed=True))
     with redis() as address:
@@ -165,5 +180,5 @@ if __name__ == "__main__":
         replayed(read_trace(sys.argv[1:]).trace)
     else:
         with rig.origin(KIB, 10 * KIB) as started:
-            for measure in (hits_from_memory, hit_ratios, start_up):
+            for measure in (hits_from_memory, mixed_traffic, hit_ratios, start_up):
                 measure(started.port)

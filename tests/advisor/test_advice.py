@@ -429,6 +429,10 @@ async def test_the_pasted_route_still_keeps_members_out_of_the_cache(start_proxy
 # Advice prints these. A key that may hold a secret must be left out of it instead.
 EVERY_KEY = {
     "origin": "https://[::1]:8443",
+    "health": {"path": "/up?a=1", "every": "500ms"},
+    "retry_for": "3s",
+    "request_headers": {"remove": ["X-Debug"]},
+    "response_headers": {"set": {"*X": "a: ${b}"}, "remove": ["Server"]},
     "host_header": "client",
     "origin_tls": {"verify": False, "ca": "/etc/a ca.pem", "server_name": "a.test"},
     "timeouts": {"connect": "500ms", "stale": "5s"},
@@ -457,7 +461,7 @@ EVERY_KEY = {
     [
         EVERY_KEY,
         {"origin": "unix:/run/a.sock", "cost": "bytes", "refresh": False, "per_credential": True},
-        {"origin": "a.test:80", "refresh": True, "cache_post": True},
+        {"origin": ["a.test:80", "[::1]:81"], "refresh": True, "cache_post": True},
     ],
 )
 def test_the_pasted_route_repeats_every_key(tmp_path, keys):
@@ -469,3 +473,12 @@ def test_the_pasted_route_repeats_every_key(tmp_path, keys):
     (pasted,) = Config.model_validate(Document(tmp_path / "k.yaml", {}).data).routes
     changes = {"match": pasted.match, "stale_while_revalidate": 10}
     assert dict(pasted) == dict(config.routes[0]) | changes
+
+
+def test_the_pasted_route_withholds_what_is_sent_to_the_origin():
+    route = {"origin": "a.test", "request_headers": {"set": {"X-Key": "s3cret"}}}
+    config = Config.model_validate({"routes": [route]})
+    scope = Scope(b"site.test", Router(config).routes()[0], b"/")
+    found = Finding(Cause.EXPIRY, scope, 1, "", {"refresh": True}, "").as_json(1, config.routes)
+    assert 'X-Key: "${COPY_FROM_THE_OTHER_ROUTE}"' in found["paste"]
+    assert "s3cret" not in str(found)

@@ -173,9 +173,8 @@ def test_the_verdict_names_the_lifetime_that_was_given():
     assert "stay fresh for 90s, the proxy with" in output.partition("Verdict")[2]
 
 
-def test_a_file_that_caches_nothing_or_has_workers_is_remarked_on(tmp_path):
-    (tmp_path / "k.yaml").write_text("workers: 2\nroutes: [{bypass: true}]")
+def test_a_file_that_caches_nothing_is_remarked_on(tmp_path):
+    (tmp_path / "k.yaml").write_text("routes: [{bypass: true}]")
     log = "".join(combined(number, "/a") for number in range(9))
     result = keepworth("replay", "-", "-c", tmp_path / "k.yaml", "--policy", "lru", input=log)
     assert "9 of the 9 requests could not be cached" in result.stdout
-    assert "The replay is of one worker" in result.stderr

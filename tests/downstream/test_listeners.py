@@ -96,3 +96,20 @@ async def test_unix_sockets_on_every_side(start_proxy, start_origin):
             await start_proxy(**at)
         await proxy.shut_down()
         assert not Path(folder, "listen").exists()  # noqa: ASYNC240
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+async def test_several_listeners_share_one_cache(start_proxy, origin, workers):
+    try:
+        with socket.create_server(("::1", 0), family=socket.AF_INET6) as probe:
+            port = probe.getsockname()[1]
+    except OSError:
+        pytest.skip("this machine has no IPv6")
+    with tempfile.TemporaryDirectory() as folder:
+        listen = [f"127.0.0.1:{port}", f"[::1]:{port}", f"unix:{folder}/k.sock"]
+        proxy = await start_proxy(listen=listen, workers=workers)
+        assert list(map(str, proxy.service.addresses)) == listen
+        for each in proxy.service.addresses:
+            proxy.address = each
+            assert (await proxy.get()).text == "body 1"
+        await proxy.shut_down()

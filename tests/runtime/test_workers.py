@@ -46,7 +46,7 @@ def config(nginx, tmp_path):
 def test_they_add_up_and_purges_and_reloads_reach_them_all(config, site, tmp_path):
     with serving(tmp_path / "log", "-c", config) as proxy:
         url = f"{proxy.url}/app.js"
-        assert everywhere(url).count("uri-miss") == 2
+        assert everywhere(url).count("uri-miss") == 1
         found = metrics(proxy)
         names = (
             "workers",
@@ -55,7 +55,7 @@ def test_they_add_up_and_purges_and_reloads_reach_them_all(config, site, tmp_pat
             "cache_capacity_bytes",
             "request_duration_seconds_count",
         )
-        assert [found[name] for name in names] == [2, 28, 28 / 30, 8 * 2**20, 30]
+        assert [found[name] for name in names] == [2, 29, 29 / 30, 8 * 2**20, 30]
         assert (
             run(
                 require("promtool"), "check", "metrics", input=curl(f"{proxy.admin}/metrics")
@@ -63,9 +63,9 @@ def test_they_add_up_and_purges_and_reloads_reach_them_all(config, site, tmp_pat
             == 0
         )
         assert keepworth("explain", url, "--admin", proxy.admin).stdout.startswith("cached")
-        assert keepworth("purge", url, "--admin", proxy.admin).stdout == "purged 2\n"
-        assert everywhere(url).count("uri-miss") == 2
-        assert json.loads(curl("-X", "PURGE", url)) == {"purged": 2}
+        assert keepworth("purge", url, "--admin", proxy.admin).stdout == "purged 1\n"
+        assert everywhere(url).count("uri-miss") == 1
+        assert json.loads(curl("-X", "PURGE", url)) == {"purged": 1}
 
         config.write_text(config.read_text() + "  policy: lru\nroutes: [{bypass: true}]")
         assert json.loads(curl("-X", "POST", f"{proxy.admin}/reload"))["needs_restart"] == []
@@ -100,7 +100,7 @@ def test_one_that_dies_is_replaced_and_finds_the_disk_warm(config, tmp_path):
         for pid in workers_of(proxy):
             os.kill(pid, signal.SIGKILL)
         after = everywhere(proxy.url)
-        assert (after.count("keepworth; hit"), after.count("detail=disk")) == (30, 2)
+        assert (after.count("keepworth; hit"), after.count("detail=disk")) == (30, 1)
         found = metrics(proxy)
         assert (found["worker_restarts_total"], found["read_requests_total"]) == (2, 60)
 

@@ -91,6 +91,7 @@ class Client:
         if isinstance(event, h11.Data):
             return bytes(event.data)
         self._unread = self._parser.trailing_data[0]
+        self.trailers = Fields(event.headers.raw_items()).lines
         return b""
 
     async def read_body(self):

@@ -56,9 +56,9 @@ async def advise(config: Config, samples: Sequence[Sample], snapshot: Snapshot) 
     total, skipped = (sum(map(attrgetter(name), batches)) for name in ("waited", "skipped"))
     scale = total / (total - skipped) if total > skipped else 1.0
     waits: list[Wait] = []
-    for worker, sample in enumerate(samples):
+    for sample in samples:
         async for part in slices([each for batch in sample.batches for each in batch.records]):
-            waits += [unpacked(each, worker) for each in part]
+            waits += map(unpacked, part)
     waits.sort(key=attrgetter("began"))
 
     least = _LEAST_SHARE * (total - skipped)

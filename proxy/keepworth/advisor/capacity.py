@@ -54,7 +54,7 @@ async def judge_capacity(waits: Sequence[Wait], room: Room) -> list[Finding]:
     lost = await _held(stored, 2**62)
     if not room.has_evicted or (len(lost) < LEAST_REQUESTS and not room.gains):
         return found
-    sizes = {(each.worker, each.stored and each.stored.key): each for each in stored}.values()
+    sizes = {each.stored and each.stored.key: each for each in stored}.values()
     needed = sum(each.size for each in sizes) * _HEADROOM
 
     async def saved_at(times: float) -> float:
@@ -94,12 +94,12 @@ async def judge_capacity(waits: Sequence[Wait], room: Room) -> list[Finding]:
 
 async def _held(stored: Sequence[Wait], capacity: int) -> list[Wait]:
     """The fetches that a cache of this size would have answered."""
-    store: Store[tuple[int, int], float] = Store(max(capacity, 1), "gdsf", random=Random(0))
+    store: Store[int, float] = Store(max(capacity, 1), "gdsf", random=Random(0))
     spared = []
     async for part in slices(stored):
         for wait in part:
             assert wait.stored is not None
-            key, now = (wait.worker, wait.stored.key), wait.began
+            key, now = wait.stored.key, wait.began
             expires = store.request(key, now)
             if expires and now < expires and not wait.was_purged and wait.reason != Reason.MISS:
                 spared.append(wait)
@@ -115,7 +115,7 @@ def _too_large(waits: Sequence[Wait], room: Room) -> Iterator[Finding]:
     for wait in waits:
         if wait.reason != Reason.TOO_LARGE:
             continue
-        key = wait.worker, wait.host, wait.partition, wait.query, wait.varied, wait.body
+        key = wait.host, wait.partition, wait.query, wait.varied, wait.body
         if key in copies and wait.began < copies[key][1]:
             spared.append(wait)
         else:
@@ -123,7 +123,7 @@ def _too_large(waits: Sequence[Wait], room: Room) -> Iterator[Finding]:
     if len(spared) < LEAST_REQUESTS:
         return
     largest = max(each.size for each in spared)
-    total = sum({(each.worker, each.body): each.size for each in spared}.values())
+    total = sum({each.body: each.size for each in spared}.values())
     if room.cache.disk is not None:
         settings = room.settings(room.size + 2 * max(total, largest))
     else:

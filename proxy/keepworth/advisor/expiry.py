@@ -55,10 +55,10 @@ def _in_window(scope: Scope, expired: list[Wait], seconds: int) -> list[Wait]:
 
 def _refreshed(expired: list[Wait], all_waiting: float) -> list[Wait]:
     """Keeping a response fresh costs extra for the time in which it would have lain expired."""
-    by_key: defaultdict[tuple[int, int], list[Wait]] = defaultdict(list)
+    by_key: defaultdict[int, list[Wait]] = defaultdict(list)
     for each in filter(_can_be_repeated, expired):
         assert each.stored is not None
-        by_key[each.worker, each.stored.key].append(each)
+        by_key[each.stored.key].append(each)
 
     def gap(waits: list[Wait]) -> float:
         return sum(each.overdue / each.stored.lifetime for each in waits if each.stored) / len(

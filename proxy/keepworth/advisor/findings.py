@@ -11,6 +11,7 @@ from urllib.parse import quote
 from keepworth.config import routes
 from keepworth.model.route import Route
 
+_WITHHELD = object()
 _PLAIN = re.compile(r"[A-Za-z_/][\w./-]*|\d+[A-Za-z]+", re.ASCII)
 _KEYWORDS = frozenset(("null", "true", "false", "yes", "no", "on", "off", "y", "n"))
 
@@ -104,12 +105,14 @@ class Finding:
 
 
 def _keys_of(route: routes.Route) -> dict[str, Any]:
-    """As a file would have them. Variables are expanded, so none of these may hold a secret."""
+    """As a file would have them. Variables are expanded, so what may be a secret is left out."""
     keys = route.model_dump(exclude_unset=True, exclude={"match"})
     if route.follow_redirects:
         keys["follow_redirects"] = [
             "*" * (each[0] == ".") + each for each in route.follow_redirects
         ]
+    if route.request_headers and route.request_headers.set:
+        keys["request_headers"]["set"] = dict.fromkeys(route.request_headers.set, _WITHHELD)
     if route.refresh is not None:
         keys["refresh"] = f"{route.refresh.budget * 100:g}%"
     return {name: False if value is None else value for name, value in keys.items()}
@@ -127,8 +130,13 @@ def listed(names: list[str]) -> str:
 
 def _flow(value: Any) -> str:
     """YAML on one line, in which text stays text and names no environment variable."""
+    if value is _WITHHELD:
+        # The file then fails to load, rather than send the origin a wrong value.
+        return '"${COPY_FROM_THE_OTHER_ROUTE}"'
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{name}: {_flow(each)}" for name, each in value.items()) + "}"
+        return (
+            "{" + ", ".join(f"{_flow(name)}: {_flow(each)}" for name, each in value.items()) + "}"
+        )
     if isinstance(value, float):
         return f"{value:.12f}".rstrip("0").removesuffix(".")
     if isinstance(value, list | tuple):

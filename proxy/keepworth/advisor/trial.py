@@ -168,12 +168,11 @@ def _is_told_by_headers(wait: Wait) -> bool:
 
 
 def _count_hits(group: list[tuple[Wait, float]], outcome: Outcome, below_status: int) -> None:
-    copies: dict[int, tuple[Wait, float]] = {}
+    first, expires = group[0][0], 0.0
     for wait, lifetime in group:
-        first, expires = copies.get(wait.worker, (wait, 0.0))
         if wait.began >= expires:
             if lifetime:
-                copies[wait.worker] = wait, wait.began + wait.seconds + lifetime
+                first, expires = wait, wait.began + wait.seconds + lifetime
         elif wait.status >= below_status or _is_told_by_headers(wait):
             continue
         elif (wait.status, wait.body) == (first.status, first.body):

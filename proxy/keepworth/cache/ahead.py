@@ -6,9 +6,10 @@ from keepworth.cache.in_flight import Fetch
 from keepworth.cache.prefetching import Prefetcher
 from keepworth.cache.refreshing import Refresher
 from keepworth.cache.speculating import Speculator
-from keepworth.cache.state import State
+from keepworth.cache.state import Page, State
 from keepworth.model.entry import Entry
 from keepworth.model.messages import OriginResponse, Request, Upstream
+from keepworth.rules.subresources import Subresource
 
 _TICK_SECONDS = 0.1
 
@@ -48,6 +49,12 @@ class Ahead:
             self._prefetcher.used(request, entry)
         elif entry.template and (planner := self._refresher.planner_of.get(request.route)):
             planner.hit(entry.key, now)
+
+    def hit_on_copy(self, entry: Entry, hits: int, now: float) -> None:
+        self._refresher.hit_in_any(entry.key, hits, now)
+
+    def suggested(self, page: Page, found: list[Subresource]) -> None:
+        self._prefetcher.take_over(page, found)
 
     def loaded(self, request: Request, entry: Entry) -> None:
         self._refresher.track_unpaid(request.route, entry)

@@ -20,7 +20,7 @@ from keepworth.cache.lookup import (
 )
 from keepworth.cache.posting import needs_its_body, read_question
 from keepworth.cache.stale import answer_stale, may_answer_stale
-from keepworth.cache.state import State
+from keepworth.cache.state import Owners, State
 from keepworth.cache.tier_lookup import look_in_tiers
 from keepworth.config.schema import EngineConfig
 from keepworth.model.entry import Entry
@@ -32,6 +32,7 @@ from keepworth.stats.snapshot import Snapshot, snapshot_of
 from keepworth.stats.top_entries import TopEntries
 
 _MOST_CHANGES = 1
+_MOST_REPLAYED_HITS = 4
 
 
 class Engine(State):
@@ -55,6 +56,8 @@ class Engine(State):
                 return failure
             if request.bypass is not None:
                 return await bypass(self, request, upstream)
+        if self.owners is not None and not self.owners.is_own(request.key):
+            return await self._respond_for_owner(self.owners, request, upstream)
         waiter, changes = Waiter(), 0
         while True:
             now = self.clock()
@@ -76,6 +79,16 @@ class Engine(State):
                     return await bypass(self, request, upstream)
             if response is not None:
                 return response
+
+    async def _respond_for_owner(
+        self, owners: Owners, request: Request, upstream: Upstream
+    ) -> Response:
+        # During a reload, two workers may give one request different keys.
+        if not request.is_relayed and (response := await owners.ask(request)):
+            return response
+        if request.directives.only_if_cached:
+            return answer_error(self, request, ProxyError(504, Reason.ONLY_IF_CACHED))
+        return await lead_fetch(self, request, upstream, None, Reason.URI_MISS, None, None)
 
     async def _look_further(
         self,
@@ -114,6 +127,8 @@ class Engine(State):
         """Count and log a request, of whose body `sent` bytes went to the client."""
         if type(response.body) is not bytes:
             response.close()
+        if response.is_relayed:
+            return
         saved, entry = self.counters.served(request, response, sent), response.entry
         if entry is not None:
             if response.result is not Result.MISS:
@@ -151,6 +166,22 @@ class Engine(State):
         took = perf_counter() - hits[0][0].started
         self.counters.served_hits(len(hits), sent, seconds, cost, took)
 
+    def count_hits_on_copy(self, key: bytes, hits: int) -> None:
+        """Another worker has had them, and has counted them as requests."""
+        store, feed, now = self.memory.store, self.shadow_feed, self.clock()
+        if (entry := store.peek(key)) is None:
+            return
+        before, entry.hits = entry.hits, entry.hits + hits
+        if before.bit_length() != entry.hits.bit_length():
+            self._hits_doubled(entry)
+        # A few show that it is hot, and the rest would only cost time.
+        for _ in range(min(hits, _MOST_REPLAYED_HITS)):
+            store.request(key, now)
+            if entry.samples != feed.unsampled:
+                feed.observe(entry, "hit", len(entry.body), now)
+        if self.observer is not None:
+            self.observer.hit_on_copy(entry, hits, now)
+
     def snapshot(self) -> Snapshot:
         settings, feed = self.config.cache, self.shadow_feed
         snapshot = snapshot_of(self.counters, self.memory, self.tiers, self._top)
@@ -158,6 +189,8 @@ class Engine(State):
         snapshot.cost, snapshot.shadows = str(settings.cost), feed.estimates(self.memory)
         snapshot.counts.put(shadow_sampled_requests=feed.shadows.sampled)
         snapshot.levels.put(cache_capacity_bytes=settings.memory)
+        if self.copies is not None:
+            snapshot.levels.put(worker_copy_bytes=self.copies.size)
         return snapshot
 
     async def close(self) -> None:

@@ -23,15 +23,19 @@ def find_hit(cache: State, request: Request, now: float) -> Entry | None:
     for one whose body is sliced, which may need the origin after all."""
     if request.bypass is not None:
         return None
-    memory, asked = cache.memory, request.directives
-    entry = memory.find(request, now)
+    memory, asked, copies = cache.memory, request.directives, cache.copies
+    copy = None if copies is None else copies.find(request, now)
+    entry = copy or memory.find(request, now)
     if entry is None or now >= entry.expires or entry.file is not None:
         return None
     if asked is not NO_DIRECTIVES and (
         judge(entry, asked, now) is not Verdict.FRESH or not request.takes_version(entry)
     ):
         return None
-    memory.store.request(entry.key, now)
+    if copy is not None and copies is not None:
+        copies.used.setdefault(copy, copy.hits)
+    else:
+        memory.store.request(entry.key, now)
     return entry
 
 

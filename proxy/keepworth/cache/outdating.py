@@ -37,8 +37,8 @@ async def remove_outdated(
         request.url, request.key, asked, response.status, fields, is_private, credentials
     )
     cache.in_flight.note_version(seen, by)
-    is_alone = not cache.tiers and cache.workers is None
-    # A page that is never stored must not wait for the tiers and the workers each time.
+    is_alone = not cache.tiers and cache.owns(request)
+    # A page that is never stored must not wait for the tiers each time.
     asks_others = seen.may_be_joined or not cache.in_flight.is_uncacheable(request, cache.clock())
     try:
         stored = cache.memory.under(request.key) + await _in_tiers(cache, request, asks_others)
@@ -51,7 +51,7 @@ async def remove_outdated(
                 blocks = keys.range_of_prefix(blocks_key(entry)) if entry.sliced else None
                 for each in (entry, *(cache.memory.between(*blocks) if blocks else ())):
                     cache.memory.remove(each, Reason.CHANGED)
-        elif outdated or (asks_others and await _is_in_a_worker(cache, seen, is_storable)):
+        elif outdated or await _is_with_its_owner(cache, request, seen):
             await invalidate_and_wait(
                 cache, [keys.scope_of_change(request.key)], Reason.CHANGED, by
             )
@@ -67,7 +67,7 @@ def holds_outdated(cache: State, seen: SeenVersion) -> bool:
     cache.in_flight.note_version(seen, None)
     stored = cache.memory.under(seen.key)
     stored += [entry for tier in cache.tiers for entry in tier.unwritten(seen.key)]
-    return any(seen.outdates(each) for each in stored if each.span or seen.may_be_joined)
+    return any(map(seen.outdates, stored))
 
 
 def _outdated(seen: SeenVersion, stored: Sequence[Entry], by: Pending) -> list[Entry]:
@@ -105,10 +105,10 @@ async def _in_tiers(cache: State, request: Request, may_read: bool) -> list[Entr
     return [*islice(parts, _PARTS_COMPARED), *(each for each in found if not each.span)]
 
 
-async def _is_in_a_worker(cache: State, seen: SeenVersion, is_storable: bool) -> bool:
-    may_be_large = seen.status == 304 or (is_storable and b"content-length" not in seen.response)
-    has_validator = b"etag" in seen.response or b"last-modified" in seen.response
+async def _is_with_its_owner(cache: State, request: Request, seen: SeenVersion) -> bool:
+    """For a request that skips the cache, which any worker may send."""
+    is_telling = seen.may_be_joined or request.method == b"DELETE"
     with suppress(TimeoutError):
-        if cache.workers is not None and (seen.may_be_joined or (may_be_large and has_validator)):
+        if cache.workers is not None and is_telling and not cache.owns(request):
             return await asyncio.wait_for(cache.workers.any_holds_outdated(seen), WORKERS_SECONDS)
     return False

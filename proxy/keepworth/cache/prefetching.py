@@ -9,12 +9,13 @@ from typing import NamedTuple
 from keepworth.cache.in_flight import Fetch
 from keepworth.cache.pages import PageReader
 from keepworth.cache.refreshing import Planner, Refresher
-from keepworth.cache.speculating import Speculator
-from keepworth.cache.state import State, Wanted
+from keepworth.cache.speculating import Speculator, Wanted
+from keepworth.cache.state import Page, State
 from keepworth.cache.templates import request_from, template_of
 from keepworth.model.entry import Entry
-from keepworth.model.messages import OriginResponse, Request
+from keepworth.model.messages import OriginResponse, OriginTime, Request
 from keepworth.model.recent import Recent
+from keepworth.model.route import Route
 from keepworth.rules.directives import parse_cache_control
 from keepworth.rules.headers import PackedHeaders
 from keepworth.rules.subresources import Subresource
@@ -35,8 +36,8 @@ class _Candidate(NamedTuple):
     """Objects of one kind in one top folder of a host form a `group`."""
 
     request: Request
-    template: Template
-    page: Fetch
+    page: Page
+    page_route: Route
     group: int
     deadline: float
 
@@ -73,7 +74,7 @@ class Prefetcher:
             return
         page = Url(request.secure, request.host, request.target)
         is_no_store = parse_cache_control(response.headers.get(b"cache-control")).no_store
-        named = partial(self._add, fetch, is_no_store)
+        named = partial(self._named, fetch, is_no_store)
         if fetch.confirmed is not None and stale is not None and not stale.span:
             self.pages.read(page, PackedHeaders(stale.packed_headers).fields, stale.body, named)
         elif response.status == 200:
@@ -96,7 +97,7 @@ class Prefetcher:
             if self._speculator.room <= 0:
                 break
             each = self._queue.popleft()
-            planner = self._refresher.planner_of.get(each.page.request.route)
+            planner = self._refresher.planner_of.get(each.page_route)
             if planner is None or now > each.deadline or not self._is_needed(each, now):
                 continue
             guess: float = self._costs.get(each.group, each.page.time.cost)
@@ -109,31 +110,54 @@ class Prefetcher:
             else:
                 self._queue.append(each)
 
-    def _add(self, page: Fetch, is_no_store: bool, found: list[Subresource]) -> None:
-        cache, now, like = self._cache, self._cache.clock(), page.request
-        if not found or (of_page := template_of(like)) is None:
-            return
-        for target, kind in found:
-            template = _for_kind(of_page, kind)
-            request = request_from(cache.router, template, like.host, target)
+    def take_over(self, page: Page, found: list[Subresource]) -> None:
+        """The page has earned its share in its own worker, but lends this one its credit."""
+        route = request_from(self._cache.router, page.template, page.host, page.target).route
+        if route.prefetch and (planner := self._refresher.planner_of.get(route)):
+            planner.paid(page.time.cost)
+            planner.refund(-planner.budget * page.time.cost)
+            self._add(page, route, found)
+
+    def _named(self, fetch: Fetch, is_no_store: bool, found: list[Subresource]) -> None:
+        like, owners = fetch.request, self._cache.owners
+        if found and (template := template_of(like)):
+            names = frozenset(like.headers.names)
+            page = Page(like.host, like.target, template, names, is_no_store, fetch.time)
+            if (foreign := self._add(page, like.route, found)) and owners is not None:
+                # Its body may still be arriving.
+                time = OriginTime()
+                time.cost = fetch.time.cost or like.route.price(fetch.time.seconds, 0, {})
+                owners.suggest(page._replace(time=time), foreign)
+
+    def _add(
+        self, page: Page, page_route: Route, found: list[Subresource]
+    ) -> list[tuple[bytes, Subresource]]:
+        """Returns those that other workers own, with their keys."""
+        cache, now, foreign = self._cache, self._cache.clock(), []
+        for named in found:
+            target, kind = named
+            request = request_from(cache.router, _for_kind(page.template, kind), page.host, target)
             route = request.route
             if request.bypass or route.settings.prefetch is False or template_of(request) is None:
                 continue
+            if not cache.owns(request):
+                foreign.append((request.key, named))
+                continue
             # The picture on such a page may be one that can be had only once, as a captcha is.
-            if is_no_store and kind == "image" and _family(request) not in self._is_shared:
+            if page.is_no_store and kind == "image" and _family(request) not in self._is_shared:
                 continue
             # Its key must be the one that the client's own request will have.
             if any(
-                request.headers.fields.get(n) is None and n in like.headers.names
-                for n in route.key_headers
+                request.headers.fields.get(n) is None and n in page.names for n in route.key_headers
             ):
                 continue
             folder = target.partition(b"?")[0].rpartition(b"/")[0].split(b"/")[:2]
-            group = hash((like.host, kind, *folder))
-            each = _Candidate(request, template, page, group, now + _QUEUE_SECONDS)
+            group = hash((page.host, kind, *folder))
+            each = _Candidate(request, page, page_route, group, now + _QUEUE_SECONDS)
             if self._is_needed(each, now):
                 self._queue.append(each)
         self.start_due(now)
+        return foreign
 
     def _is_needed(self, each: _Candidate, now: float) -> bool:
         cache, request = self._cache, each.request
@@ -154,9 +178,7 @@ class Prefetcher:
         self, each: _Candidate, planner: Planner, guess: float, is_unpriced: bool
     ) -> None:
         cache, request = self._cache, each.request
-        wanted = Wanted(
-            request.key, request.host, request.target, each.template, cache.clock() + 1e-3
-        )
+        wanted = Wanted(cache.clock() + 1e-3)
         try:
             entry, fetch = await self._speculator.obtain(request, wanted)
         finally:
@@ -165,7 +187,7 @@ class Prefetcher:
             planner.refund(guess)
         if fetch is not None:
             # In the units of the budget that pays.
-            cost = each.page.request.route.price(
+            cost = each.page_route.price(
                 fetch.time.seconds, fetch.time.size, entry.headers().fields if entry else {}
             )
             planner.refund(-cost)

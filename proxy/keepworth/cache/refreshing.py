@@ -1,8 +1,8 @@
 """Tells the planners what happens to entries, and renews those that they name."""
 
 from keepworth.cache.routing import Router
-from keepworth.cache.speculating import Outcome, Speculator
-from keepworth.cache.state import State, Wanted
+from keepworth.cache.speculating import Outcome, Speculator, Wanted
+from keepworth.cache.state import State
 from keepworth.cache.templates import request_from
 from keepworth.config.costs import Cost, Refresh
 from keepworth.model import keys
@@ -15,6 +15,7 @@ Planner = RefreshPlanner[bytes]
 
 # A key whose refresh got an unexpected answer is left to its clients for this long.
 _REST_SECONDS, _REST_LIFETIMES = 600.0, 10
+_MOST_REPLAYED_HITS = 16
 
 
 class Refresher:
@@ -50,6 +51,12 @@ class Refresher:
         if self.track(route, entry, entry.cost, entry.seconds):
             planner = self.planner_of[route]
             planner.refund(-planner.budget * entry.cost)
+
+    def hit_in_any(self, key: bytes, hits: int, now: float) -> None:
+        """For hits whose route is not known. Only the planner that has the key takes notice."""
+        for planner in self._planners.values():
+            for _ in range(min(hits, _MOST_REPLAYED_HITS)):
+                planner.hit(key, now)
 
     def forget(self, key: bytes) -> None:
         for planner in self._planners.values():
@@ -93,10 +100,9 @@ class Refresher:
             return Outcome()
         if cache.memory.find(request, cache.clock()) is not entry:
             return Outcome()
-        # Another's copy is no use if it is hardly newer.
+        # A tier's copy is no use if it is hardly newer.
         until = max(entry.expires, cache.clock()) + (entry.expires - entry.born) / 3
-        wanted = Wanted(key, host, target, entry.template, until, is_refresh=True)
-        return await self._speculator.obtain(request, wanted)
+        return await self._speculator.obtain(request, Wanted(until, is_refresh=True))
 
     def _count_outcomes(self) -> None:
         counts = self._cache.counters.refreshes

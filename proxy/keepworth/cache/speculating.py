@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 from keepworth.cache.fetching import start_fetch
 from keepworth.cache.in_flight import Fetch, Pending, Waiter
 from keepworth.cache.lookup import collapse_key
-from keepworth.cache.state import State, Wanted
-from keepworth.cache.templates import request_from
+from keepworth.cache.state import State
 from keepworth.cache.tier_lookup import read_tiers
 from keepworth.model.entry import Entry
 from keepworth.model.messages import Request, Upstream
@@ -24,6 +23,13 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
 _SLOW_FACTOR, _SLOW_SECONDS = 3, 0.25
 # Only after this long is a slower pace taken for the origin's usual one.
 _SLOWDOWN_SECONDS = 600.0
+
+
+class Wanted(NamedTuple):
+    """A response that is fresh until at least `until`."""
+
+    until: float
+    is_refresh: bool = False
 
 
 class Outcome(NamedTuple):
@@ -73,8 +79,8 @@ class Speculator:
         return is_slow
 
     async def obtain(self, request: Request, wanted: Wanted) -> Outcome:
-        """From a tier or another worker if one has it, and otherwise from the origin."""
-        cache, workers = self._cache, self._cache.workers
+        """From a tier if one has it, and otherwise from the origin."""
+        cache = self._cache
         # It stands for the fetch until that begins, so that a purge meanwhile is noticed.
         cache.in_flight.add(pending := Pending(), request)
         try:
@@ -82,27 +88,9 @@ class Speculator:
                 found = await read_tiers(cache, request, cache.tiers)
                 if found and found[0].expires >= wanted.until:
                     return Outcome(found[0])
-            if workers is None or (cache.tiers and cache.tiers[-1].has_leases):
-                return await self._fetch(request, wanted, pending)
-            if copy := await workers.claim_fetch(wanted, request.route.timeouts.response):
-                return self._adopt(request, copy, pending)
-            try:
-                return await self._fetch(request, wanted, pending)
-            finally:
-                workers.release_fetch(wanted)
+            return await self._fetch(request, wanted, pending)
         finally:
             cache.in_flight.remove(pending)
-
-    def _adopt(self, request: Request, copy: Entry, pending: Pending) -> Outcome:
-        cache, now = self._cache, self._cache.clock()
-        pending.learn_tags(copy.tags)
-        if pending.is_purged or not request.route.would_store(copy):
-            return Outcome()
-        held = cache.memory.find(request, now)
-        if held is not None and held.born >= copy.born:
-            return Outcome()
-        copy.serial, copy.samples, copy.hits = pending.serial, 0, held.hits if held else 0
-        return Outcome(copy if cache.memory.add_unrequested(copy, request, now) else None)
 
     async def _fetch(self, request: Request, wanted: Wanted, pending: Pending) -> Outcome:
         cache, now = self._cache, self._cache.clock()
@@ -140,12 +128,6 @@ class Speculator:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
             log.error("a refresh or prefetch failed", exc_info=error)
-
-
-def copy_for_worker(cache: State, wanted: Wanted) -> Entry | None:
-    request = request_from(cache.router, wanted.template, wanted.host, wanted.target)
-    entry = None if request.bypass else cache.memory.find(request, cache.clock())
-    return entry if entry is not None and entry.expires >= wanted.until else None
 
 
 def _origin_of(request: Request) -> int:

@@ -8,13 +8,15 @@ from keepworth.cache.in_flight import Fetch, InFlight
 from keepworth.cache.routing import Router
 from keepworth.config.schema import EngineConfig
 from keepworth.model.entry import Entry
-from keepworth.model.messages import OriginResponse, Request, Response, Stream, Upstream
+from keepworth.model.messages import OriginResponse, OriginTime, Request, Response, Stream, Upstream
 from keepworth.model.purges import Purge
 from keepworth.model.seen_version import SeenVersion
+from keepworth.rules.subresources import Subresource
 from keepworth.rules.templates import Template
 from keepworth.stats.counters import Counters
 from keepworth.stats.shadow_feed import ShadowFeed
 from keepworth.stats.wait_sampler import WaitSampler
+from keepworth.storage.copies import Copies
 from keepworth.storage.memory import Memory
 from keepworth.storage.tier import Tier
 
@@ -31,21 +33,28 @@ class Workers(Protocol):
 
     async def any_holds_outdated(self, seen: SeenVersion) -> bool: ...
 
-    async def claim_fetch(self, wanted: "Wanted", seconds: float) -> Entry | None:
-        """Another worker's copy, or else the sole right to fetch it until `release_fetch`."""
 
-    def release_fetch(self, wanted: "Wanted") -> None: ...
+class Owners(Protocol):
+    """The workers as one cache, in which each key has one owner."""
+
+    def is_own(self, key: bytes) -> bool: ...
+
+    async def ask(self, request: Request) -> Response | None:
+        """The owner's answer. None means to fetch it here, and not to store it."""
+
+    def suggest(self, page: "Page", found: list[tuple[bytes, Subresource]]) -> None:
+        """Leaves each of the page's objects, which come with their keys, to its owner."""
 
 
-class Wanted(NamedTuple):
-    """A response that is fresh until at least `until`. `key` is equal for those that are alike."""
+class Page(NamedTuple):
+    """One that names objects to prefetch. `names` are those of its request's headers."""
 
-    key: bytes
     host: bytes
     target: bytes
     template: Template
-    until: float
-    is_refresh: bool = False
+    names: frozenset[bytes]
+    is_no_store: bool
+    time: OriginTime
 
 
 class Observer(Protocol):
@@ -53,12 +62,17 @@ class Observer(Protocol):
 
     def hit(self, request: Request, entry: Entry, now: float) -> None: ...
 
+    def hit_on_copy(self, entry: Entry, hits: int, now: float) -> None: ...
+
     def loaded(self, request: Request, entry: Entry) -> None:
         """Memory has taken it from a tier."""
 
     def answered(self, fetch: Fetch, response: OriginResponse) -> None: ...
 
     def fetched(self, fetch: Fetch) -> None: ...
+
+    def suggested(self, page: Page, found: list[Subresource]) -> None:
+        """Another worker has fetched the page."""
 
 
 class Blocks(Protocol):
@@ -83,7 +97,10 @@ class State:
         self.counters = Counters()
         # The nearest first.
         self.tiers: list[Tier] = []
+        # These three are None in a single process.
         self.workers: Workers | None = None
+        self.owners: Owners | None = None
+        self.copies: Copies | None = None
         # None unless a route has `refresh` or `prefetch`.
         self.observer: Observer | None = None
         # None unless the admin API gives advice.
@@ -109,6 +126,9 @@ class State:
     @property
     def has_disk(self) -> bool:
         return bool(self.tiers and self.tiers[0].largest_file)
+
+    def owns(self, request: Request) -> bool:
+        return self.owners is None or self.owners.is_own(request.key)
 
     def can_hold(self, length: int) -> bool:
         return length <= self.largest_object or any(length <= t.largest_file for t in self.tiers)

@@ -36,13 +36,14 @@ _OF_ONE_LOGIN = frozenset((b"authentication-info",))
 async def receive(cache: State, fetch: Fetch, response: OriginResponse) -> None:
     request = fetch.request
     verdict = response.refusal or assess_for(fetch, response.status, response.headers)
-    is_all_that_is_known = not (cache.tiers or cache.workers or cache.memory.has_any(request.key))
+    is_own = cache.owns(request)
+    is_all_that_is_known = is_own and not (cache.tiers or cache.memory.has_any(request.key))
     if not is_all_that_is_known or cache.in_flight.count_for(request.url) > 1:
         is_storable = isinstance(verdict, Freshness)
         if await remove_outdated(cache, request, response, fetch, is_storable):
             fetch.stale = None
 
-    if (response.length or 0) >= LEAST_BYTES or response.status == 206:  # noqa: SIM102
+    if is_own and ((response.length or 0) >= LEAST_BYTES or response.status == 206):  # noqa: SIM102
         if isinstance(verdict, Freshness) and (sliced := to_slice(cache, fetch, response)):
             return store_sliced(cache, fetch, response, verdict, sliced)
 
@@ -63,6 +64,8 @@ async def receive(cache: State, fetch: Fetch, response: OriginResponse) -> None:
         verdict = await refusal_of_body(cache, fetch, response, response.body) or verdict
     if not isinstance(verdict, Freshness):
         return pass_on(cache, fetch, response, verdict)
+    if not is_own:
+        return pass_on(cache, fetch, response, Reason.NOT_OWNER)
 
     as_sent, is_stream = response, is_answer_stream(request, response)
     if span is not None and span.length == span.total:

@@ -34,6 +34,9 @@ def note_unstored(cache: State, fetch: Fetch, response: OriginResponse, reason: 
     request, stale, status = fetch.request, fetch.stale, response.status
     if status == 304 or reason is Reason.REQUEST_NO_STORE or request.is_speculative:
         return
+    if reason is Reason.NOT_OWNER:
+        cache.in_flight.note_cacheable(request)
+        return
     # That one caller is refused says nothing of what others may have.
     if request.route.check_access and status not in (200, 206):
         return

@@ -66,8 +66,6 @@ class Routing:
         sections = self.config.cache, *self.config.routes
         unused = [name for name in _NOT_REPLAYED if any(getattr(s, name, 0) for s in sections)]
         unused += ["a route's cost"] * any(each.cost for each in self.config.routes)
-        if self.config.workers != 1:
-            yield "The replay is of one worker. Several split the memory, and may save less."
         if unused:
             yield f"These settings are not replayed: {', '.join(unused)}."
         if self._hostless and any(each.match.host for each in self.config.routes):

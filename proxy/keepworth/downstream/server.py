@@ -123,7 +123,6 @@ class Server:
         finally:
             for connection in list(self.connections):
                 connection.reset()
-            self.origins.retire()
 
     def admit(self, head: Head, client: str, is_secure: bool) -> Request:
         """Raises ProxyError for a request that goes no further."""

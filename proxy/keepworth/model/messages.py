@@ -93,7 +93,7 @@ class Request:
     url: bytes
     key: bytes
     bypass: Reason | None
-    is_speculative = False
+    is_speculative = is_relayed = False
 
     def __init__(
         self,
@@ -165,6 +165,14 @@ class SpeculativeRequest(Request):
 
     template: Template
     is_speculative = True
+
+
+class RelayedRequest(Request):
+    """One that another worker has handed to its key's owner."""
+
+    __slots__ = ()
+
+    is_relayed = True
 
 
 class Trailers(NamedTuple):
@@ -253,6 +261,8 @@ class Response:
     awaited: OriginTime | None = None
     tunnel: object = None
     trailers: Trailers | None = None
+    # The worker that relayed it counts and logs it.
+    is_relayed: bool = False
 
     def all_lines(self) -> list[Line]:
         age = [] if self.age is None else [(b"Age", b"%d" % self.age)]
@@ -261,6 +271,7 @@ class Response:
     def cut_short(self, error: Exception) -> None:
         """Its body failed, so it has saved nobody anything."""
         self.result = Result.ERROR
+        self.is_relayed &= getattr(error, "reason", None) is not Reason.WORKER_LOST
         self.reason = error.reason if isinstance(error, ProxyError) else Reason.EXCEPTION
 
     def close(self) -> None:

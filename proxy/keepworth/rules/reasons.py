@@ -82,6 +82,7 @@ class Reason(StrEnum):
     )
     TOO_LARGE = "too-large", "It is larger than cache.max_object, or than half of any disk tier."
     BUSY = "busy", "Too many other bodies were being fetched or read to make room for it."
+    NOT_OWNER = "not-owner", "It was fetched by a worker other than the one that stores its key."
     DISK_ERROR = "disk-error", "The disk could not take it."
     DESERTED = "deserted", "Its fetch dragged on after every client had left."
     REFUSED = "refused", "The policy judged it worth less than what it would displace."
@@ -134,6 +135,7 @@ class Reason(StrEnum):
     ORIGIN_ERROR = "origin-error", "The origin reported an error."
     TOO_MANY_REDIRECTS = "too-many-redirects", "The origin redirected more than five times."
     PARENT_REFUSED = "parent-refused", "The proxy in forward.parent refused it."
+    WORKER_LOST = "worker-lost", "The worker that stores its key died in mid-response."
     CANCELLED = "cancelled", "The fetch was cancelled."
     SHUTTING_DOWN = "shutting-down", "The proxy is shutting down."
     INTERNAL_ERROR = "internal-error", "The proxy failed; see its log."

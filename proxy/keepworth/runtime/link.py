@@ -5,12 +5,24 @@ import logging
 import pickle
 import socket
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from keepworth.config.document import ConfigError
+from keepworth.config.values import Address
 from keepworth.storage.tier import TierError
 
 log = logging.getLogger("keepworth")
+
+
+class Place(NamedTuple):
+    """What a worker takes over from the one before it. Its sockets are given as descriptors."""
+
+    number: int
+    listeners: list[int]
+    inbox: int
+    handoffs: list[int]
+    own_addresses: list[Address]
+    pseudonym: bytes
 
 
 class LinkClosed(Exception):

@@ -35,6 +35,7 @@ from keepworth.stats.snapshot import Snapshot
 from keepworth.stats.wait_sampler import MOST_BYTES, Sample, WaitSampler
 from keepworth.storage.disk.tier import DiskTier
 from keepworth.upstream.origins import Origins, new_pseudonym
+from keepworth.workers.mesh import Mesh
 
 
 def check_files(config: Config) -> None:
@@ -70,7 +71,7 @@ class Node:
         await self.accept(stack, sockets)
         return addresses
 
-    async def open(self, stack: AsyncExitStack) -> None:
+    async def open(self, stack: AsyncExitStack, mesh: Mesh | None = None) -> None:
         await self._log_to(_open_log(self.config))
         stack.push_async_callback(self._log_to, None)
         self._disk = await _open_tiers(self.engine, self.config, stack)
@@ -80,6 +81,10 @@ class Node:
         self.engine.blocks = assembler = Assembler(self.engine)
         stack.push_async_callback(assembler.close)
         self.server.origins.start()
+        stack.callback(lambda: self.server.origins.retire())
+        if mesh is not None:
+            mesh.open()
+            stack.push_async_callback(mesh.close)
         stack.push_async_callback(self.server.shut_down)
         self._ahead.take_settings()
         stack.push_async_callback(self._ahead.close)

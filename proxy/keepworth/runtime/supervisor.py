@@ -10,15 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from keepworth.cache.purging import PurgeOutcome
-from keepworth.cache.state import PurgeCounts, Wanted
+from keepworth.cache.state import PurgeCounts
 from keepworth.config.document import ConfigError
 from keepworth.config.schema import Config
 from keepworth.config.values import Address, each_of
 from keepworth.downstream.listening import sockets_for_clients
-from keepworth.model.entry import Entry
 from keepworth.model.purges import Purge
 from keepworth.model.seen_version import SeenVersion
-from keepworth.runtime.link import Link, LinkClosed
+from keepworth.runtime.link import Link, LinkClosed, Place
 from keepworth.runtime.node import check_files
 from keepworth.stats.snapshot import Snapshot, Table, combined
 from keepworth.stats.wait_sampler import Sample
@@ -29,6 +28,7 @@ log = logging.getLogger("keepworth")
 
 _ANSWER_SECONDS, _STUCK_SECONDS = 3, 30
 _LONGEST_PAUSE = 10
+_SHARE_FOR_COPIES = 0.03
 
 
 @dataclass(eq=False)
@@ -36,6 +36,9 @@ class _Slot:
     """Its sockets outlive its worker, so that connections wait there for the next one."""
 
     sockets: list[socket.socket]
+    # The two ends of the socket on which other workers hand it their connections.
+    inbox: socket.socket
+    handoff: socket.socket
     process: asyncio.subprocess.Process | None = None
     link: Link | None = None
     snapshot: Snapshot | None = None
@@ -44,19 +47,19 @@ class _Slot:
 class Supervisor:
     def __init__(self, config: Config) -> None:
         self._count = config.worker_count
-        self._config = self._share_of(config)
+        self._config, self._copy_bytes = _share_of(config, self._count)
         self._pseudonym = new_pseudonym()
         self._slots: list[_Slot] = []
         self._of_the_dead = Table()
         self._restarts = 0
-        # The keys that a worker is refreshing or prefetching.
-        self._claims: dict[bytes, tuple[asyncio.Event, asyncio.TimerHandle]] = {}
 
     async def start(self, stack: AsyncExitStack, admin: Address | None) -> list[Address]:
         check_files(self._config)
         addresses, sockets = sockets_for_clients(each_of(self._config.listen), self._count, stack)
         self._own = [*addresses, *filter(None, [admin])]
-        self._slots = [_Slot(each) for each in sockets]
+        for each in sockets:
+            inbox, handoff = map(stack.enter_context, socket.socketpair())
+            self._slots.append(_Slot(each, inbox, handoff))
         stack.push_async_callback(self._stop)
         for result in await asyncio.gather(
             *map(self._start_worker, self._slots), return_exceptions=True
@@ -84,6 +87,12 @@ class Supervisor:
         total.counts.add(self._of_the_dead)
         total.counts.put(worker_restarts=self._restarts)
         total.levels.put(workers=answered)
+        # Copies, and the room that is kept for them, count like the rest.
+        for name, more in (
+            ("cache_bytes", total.levels.one("worker_copy_bytes")),
+            ("cache_capacity_bytes", self._copy_bytes * self._count),
+        ):
+            total.levels[name][""] += more
         return total
 
     async def samples(self) -> list[Sample]:
@@ -98,6 +107,7 @@ class Supervisor:
             key=lambda each: (
                 each["reason"] == "fresh",
                 each["cached"],
+                any(entry["tier"] == "memory" for entry in each["entries"]),
                 each["reason"] != "uri-miss",
             ),
         )
@@ -112,54 +122,23 @@ class Supervisor:
         raise TierError("no worker is running")
 
     async def purge_all(self, purges: Sequence[Purge], is_lasting: bool) -> PurgeCounts:
-        # Between two workers' purges, one could take from the disk what the other had just written.
-        has_disk = self._config.cache.disk is not None
-        counts = await self._ask_all("purge_here", purges, is_lasting or has_disk)
-        counts += await self._ask_all("purge_here", purges, is_lasting) if has_disk else []
+        counts = await self._ask_all("purge_here", purges, is_lasting)
         on_disk = [each[1] for each in counts]
         # A soft purge leaves the entries for each worker to count again.
         is_soft = any(each.is_soft for each in purges)
-        return sum(each[0] for each in counts[: self._count]), max(
-            on_disk, default=0
-        ) if is_soft else sum(on_disk)
+        in_memory = sum(each[0] for each in counts)
+        return in_memory, max(on_disk, default=0) if is_soft else sum(on_disk)
 
     async def any_holds_outdated(self, seen: SeenVersion) -> bool:
         return any(await self._ask_all("holds_outdated", seen))
 
-    async def claim_fetch(self, wanted: Wanted, seconds: float) -> Entry | None:
-        """A claim lapses after `seconds`, since its worker may have died."""
-        while wanted.key in self._claims:
-            await self._claims[wanted.key][0].wait()
-        lapse = asyncio.get_running_loop().call_later(seconds, self._release, wanted.key)
-        self._claims[wanted.key] = asyncio.Event(), lapse
-        for link in self._links():
-            with suppress(LinkClosed):
-                copy: Entry | None = await link.call("copy_of", wanted)
-                if copy is not None:
-                    self._release(wanted.key)
-                    return copy
-        return None
-
-    async def release_fetch(self, key: bytes) -> None:
-        self._release(key)
-
-    def _release(self, key: bytes) -> None:
-        if key in self._claims:
-            released, lapse = self._claims.pop(key)
-            released.set()
-            lapse.cancel()
-
     async def reconfigure(self, config: Config) -> None:
         # A worker that is replaced must listen as the others do.
         kept = {"proxy_protocol": self._config.proxy_protocol}
-        share = self._share_of(config.model_copy(update=kept))
+        share, copy_bytes = _share_of(config.model_copy(update=kept), self._count)
         await asyncio.to_thread(check_files, share)
-        self._config = share
-        await self._ask_all("reconfigure", share)
-
-    def _share_of(self, config: Config) -> Config:
-        cache = config.cache.model_copy(update={"memory": config.cache.memory // self._count})
-        return config.model_copy(update={"cache": cache})
+        self._config, self._copy_bytes = share, copy_bytes
+        await self._ask_all("reconfigure", share, copy_bytes)
 
     def _links(self) -> list[Link]:
         return [slot.link for slot in self._slots if slot.link is not None]
@@ -175,19 +154,24 @@ class Supervisor:
 
     async def _start_worker(self, slot: _Slot) -> None:
         ours, theirs = socket.socketpair()
-        descriptors = [each.fileno() for each in slot.sockets]
+        place = Place(
+            self._slots.index(slot),
+            [each.fileno() for each in slot.sockets],
+            slot.inbox.fileno(),
+            [each.handoff.fileno() for each in self._slots],
+            self._own,
+            self._pseudonym,
+        )
         with theirs:
             slot.process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "keepworth.runtime.worker", str(theirs.fileno())),
-                pass_fds=[theirs.fileno(), *descriptors],
+                pass_fds=[theirs.fileno(), *place.listeners, place.inbox, *place.handoffs],
                 # Ctrl-C and a hang-up are for the supervisor alone.
                 start_new_session=True,
             )
         slot.link = await Link.over(ours, self)
         async with asyncio.timeout(_STUCK_SECONDS):
-            await slot.link.call(
-                "start", self._config, descriptors, self._own, self._pseudonym, self._count
-            )
+            await slot.link.call("start", self._config, self._copy_bytes, place)
         slot.snapshot = await slot.link.call("snapshot")
 
     async def _keep_running(self, slot: _Slot) -> None:
@@ -224,7 +208,7 @@ class Supervisor:
     async def _stop(self) -> None:
         running = [slot.process for slot in self._slots if slot.process is not None]
         for slot in self._slots:
-            for each in slot.sockets:
+            for each in (*slot.sockets, slot.inbox):
                 each.close()
         try:
             async with asyncio.timeout(self._config.timeouts.shutdown + 10):
@@ -235,6 +219,15 @@ class Supervisor:
         finally:
             for slot in self._slots:
                 _kill(slot)
+
+
+def _share_of(config: Config, workers: int) -> tuple[Config, int]:
+    """One worker's settings, and the bytes that it keeps for copies of the others' entries."""
+    cache, share = config.cache, config.cache.memory // workers
+    copy_bytes = int(share * _SHARE_FOR_COPIES)
+    largest = min(cache.largest_object, share // 2 if cache.max_object is None else share)
+    cache = cache.model_copy(update={"memory": share - copy_bytes, "max_object": largest})
+    return config.model_copy(update={"cache": cache}), copy_bytes
 
 
 def _kill(slot: _Slot) -> None:

@@ -10,20 +10,18 @@ from typing import Any
 
 from keepworth.cache.outdating import holds_outdated
 from keepworth.cache.purging import PurgeOutcome, purge_here
-from keepworth.cache.speculating import copy_for_worker
-from keepworth.cache.state import PurgeCounts, Wanted
+from keepworth.cache.state import PurgeCounts
 from keepworth.config.schema import Config
-from keepworth.config.values import Address
-from keepworth.model.entry import Entry
 from keepworth.model.purges import Purge
 from keepworth.model.seen_version import SeenVersion
 from keepworth.runtime import process
 from keepworth.runtime.collector import short_pauses
 from keepworth.runtime.heap import tight_heap
-from keepworth.runtime.link import Link, LinkClosed
+from keepworth.runtime.link import Link, LinkClosed, Place
 from keepworth.runtime.node import Node
 from keepworth.stats.snapshot import Snapshot
 from keepworth.stats.wait_sampler import Sample
+from keepworth.workers.mesh import Mesh
 
 
 class Worker:
@@ -36,20 +34,18 @@ class Worker:
         self._started = asyncio.Event()
         self.stopping = asyncio.Event()
 
-    async def start(
-        self,
-        config: Config,
-        descriptors: Sequence[int],
-        own: list[Address],
-        pseudonym: bytes,
-        workers: int,
-    ) -> None:
-        self._node = Node(config, pseudonym=pseudonym, workers=workers)
-        self._node.server.own_addresses += own
-        self._node.engine.workers = self
-        await self._node.open(self._stack)
+    async def start(self, config: Config, copy_bytes: int, place: Place) -> None:
+        self._node = node = Node(config, pseudonym=place.pseudonym, workers=len(place.handoffs))
+        node.server.own_addresses += place.own_addresses
+        node.engine.workers = self
+        inbox, *handoffs = (socket.socket(fileno=each) for each in (place.inbox, *place.handoffs))
+        self._mesh = Mesh(
+            node.engine, lambda: node.server.origins.send, place.number, handoffs, inbox
+        )
+        self._mesh.reserve = copy_bytes
+        await node.open(self._stack, self._mesh)
         self._started.set()
-        await self._node.accept(self._stack, [socket.socket(fileno=each) for each in descriptors])
+        await node.accept(self._stack, [socket.socket(fileno=each) for each in place.listeners])
         self._stack.enter_context(short_pauses(self._node.requests))
         self._stack.enter_context(tight_heap())
 
@@ -57,7 +53,9 @@ class Worker:
         self.stopping.set()
 
     async def snapshot(self) -> Snapshot:
-        return await (await self._ready()).snapshot()
+        snapshot = await (await self._ready()).snapshot()
+        snapshot.counts.put(worker_relayed_requests=self._mesh.relayed)
+        return snapshot
 
     async def samples(self) -> list[Sample]:
         return await (await self._ready()).samples()
@@ -69,16 +67,20 @@ class Worker:
         return await (await self._ready()).purge(given, soft)
 
     async def purge_here(self, purges: Sequence[Purge], is_lasting: bool) -> PurgeCounts:
-        return await purge_here((await self._ready()).engine, purges, is_lasting)
+        engine = (await self._ready()).engine
+        try:
+            return await purge_here(engine, purges, is_lasting)
+        finally:
+            await self._mesh.settle()
 
     async def holds_outdated(self, seen: SeenVersion) -> bool:
         return holds_outdated((await self._ready()).engine, seen)
 
-    async def copy_of(self, wanted: Wanted) -> Entry | None:
-        return copy_for_worker((await self._ready()).engine, wanted)
-
-    async def reconfigure(self, config: Config) -> None:
+    async def reconfigure(self, config: Config, copy_bytes: int) -> None:
         await (await self._ready()).reconfigure(config)
+        self._mesh.reserve = copy_bytes
+        self._mesh.drop_copies()
+        await self._mesh.settle()
 
     async def _ready(self) -> Node:
         await self._started.wait()
@@ -94,15 +96,6 @@ class Worker:
         with suppress(LinkClosed):
             return bool(await self.link.call("any_holds_outdated", seen))
         return False
-
-    async def claim_fetch(self, wanted: Wanted, seconds: float) -> Entry | None:
-        with suppress(LinkClosed):
-            copy: Entry | None = await self.link.call("claim_fetch", wanted, seconds)
-            return copy
-        return None
-
-    def release_fetch(self, wanted: Wanted) -> None:
-        self.link.call("release_fetch", wanted.key).cancel()
 
 
 async def _work(descriptor: int) -> None:

@@ -60,6 +60,8 @@ _DESCRIPTIONS = {
     "access_log_dropped": ("Access log lines that could not be written.",),
     "workers": ("Worker processes that answered.",),
     "worker_restarts": ("Workers that died and were replaced.",),
+    "worker_relayed_requests": ("Requests that a worker handed to their key's owner.",),
+    "worker_copy_bytes": ("Size of the copies that workers hold of each other's entries.",),
     "process_cpu_seconds": ("CPU time, user and system.",),
     "process_resident_memory_bytes": ("Resident memory.",),
     "process_open_fds": ("Open file descriptors.",),

@@ -93,12 +93,11 @@ class Wait(NamedTuple):
     overdue: float
     stored: Stored | None
     was_purged: bool
-    worker: int = 0
 
 
-def unpacked(record: bytes, worker: int) -> Wait:
+def unpacked(record: bytes) -> Wait:
     """With its path decoded, as routes match it."""
-    wait = Wait._make((*marshal.loads(record), worker))
+    wait = Wait._make(marshal.loads(record))
     stored = wait.stored and Stored(wait.stored[0], wait.stored[1], Permits(*wait.stored[2]))
     path, headers = decoded_path(wait.path), JudgedHeaders(*wait.headers)
     return wait._replace(path=path, headers=headers, stored=stored)

@@ -44,6 +44,8 @@ class Memory:
         self.on_remove: Callable[[bytes], None] = lambda key: None
         # Told of every key that is no longer stored, or was expired early.
         self.on_lost: Callable[[bytes], None] | None = None
+        # Told of every entry that comes, goes or is expired early.
+        self.on_change: Callable[[Entry], None] | None = None
         self.removals: Counter[Reason] = Counter()
         self.policy_failures = self.compression_saves = 0
         self.has_lost_policy = False
@@ -145,6 +147,8 @@ class Memory:
             self.store.set_expiry(entry.key, now + entry.permits.while_revalidating)
         if self.on_lost is not None:
             self.on_lost(entry.key)
+        if self.on_change is not None:
+            self.on_change(entry)
 
     def remove(self, entry: Entry, reason: Reason) -> None:
         if self.holds(entry):
@@ -222,6 +226,8 @@ class Memory:
 
     def _index(self, entry: Entry) -> None:
         self._keys.add(entry.key)
+        if self.on_change is not None:
+            self.on_change(entry)
         if entry.origin_lines is not None:
             self.compression_saves += entry.origin_length - len(entry.body)
         if entry.variant or entry.span:
@@ -234,6 +240,8 @@ class Memory:
 
     def _unindex(self, entry: Entry) -> None:
         self._keys.remove(entry.key)
+        if self.on_change is not None:
+            self.on_change(entry)
         if entry.origin_lines is not None:
             self.compression_saves -= entry.origin_length - len(entry.body)
         if entry.variant or entry.span:

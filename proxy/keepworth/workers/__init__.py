@@ -1,0 +1,1 @@
+"""Makes several processes one cache, in which each key has one owner."""
