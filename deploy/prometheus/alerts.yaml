@@ -24,12 +24,6 @@ groups:
         labels: {severity: warning}
         annotations: {summary: Over 10% of fetches fail.}
 
-      - alert: KeepworthOriginDown
-        expr: keepworth_origin_up == 0
-        for: 2m
-        labels: {severity: warning}
-        annotations: {summary: "The origin {{ $labels.origin }} is down."}
-
       - alert: KeepworthReloadRefused
         expr: keepworth_config_last_reload_successful == 0
         for: 5m
@@ -46,6 +40,12 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The {{ $labels.tier }} tier is failing."}
+
+      - alert: KeepworthOriginDown
+        expr: keepworth_origin_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The origin {{ $labels.origin }} is down."}
 
       - alert: KeepworthWorkersDying
         expr: increase(keepworth_worker_restarts_total[15m]) > 2

@@ -85,6 +85,15 @@ async def test_compression_and_fetches_made_ahead(browser, start_proxy, origin):
     await shows("answer", "1 MiB, stored compressed in")
 
 
+async def test_an_origin_that_is_down_stands_out(browser, start_proxy, start_origin, origin):
+    await (gone := await start_origin()).stop()
+    proxy = await start_proxy(origin=[gone.url, origin.url])
+    await proxy.get()
+    await asyncio.to_thread(browser.get, f"http://{proxy.service.admin_address}/")
+    await asyncio.to_thread(browser.shows, "trouble", "1 of 2 origins down")
+    await asyncio.to_thread(browser.shows, "origins", f"{gone.url} down 0\n{origin.url} up 0")
+
+
 async def test_advice_comes_first_and_stays_text(browser, proxy, origin):
     origin.reply("page", "max-age=60")
     await asyncio.to_thread(browser.get, f"http://{proxy.service.admin_address}")

@@ -20,7 +20,9 @@ YEAR = 365 * DAY
 @pytest.fixture
 def start_example(start_proxy, origin):
     async def start(name):
-        settings = Document(FOLDER / f"{name}.yaml", {"KEEPWORTH_TOKEN": "secret"}).data
+        settings = Document(
+            FOLDER / f"{name}.yaml", dict.fromkeys(("KEEPWORTH_TOKEN", "BUCKET_SECRET"), "secret")
+        ).data
         assert cautions(validate(Config, settings)) == []
         for section in (settings, *settings.get("routes", ())):
             section |= {"origin": origin.url} if "origin" in section else {}
@@ -131,3 +133,34 @@ def test_a_metered_origin_is_never_fetched_from_ahead():
 
 async def test_image_resizer_passes_other_requests_on(start_example):
     assert (await (await start_example("image-resizer")).get("/original.jpg")).status == 200
+
+
+async def test_from_varnish(start_example, origin):
+    proxy = await start_example("migrating/varnish")
+    origin.numbered(None, {"X-Powered-By": "PHP"})
+    assert await lifetime(proxy, "/page?b=1&a=2", {"Cookie": "_ga=1; has_js=1"}) == 120
+    assert (await proxy.get("/page?a=2&utm_source=x&b=1")).is_hit
+    assert not (await proxy.get("/page?a=2&b=1", {"Cookie": "session=1"})).is_hit
+    origin.numbered(None, {"X-Powered-By": "PHP", "Set-Cookie": "a=1"})
+    await proxy.get("/a.png", {"Cookie": "session=1"})
+    answer = await proxy.get("/a.png", {"Cookie": "session=2"})
+    assert answer.is_hit
+    assert not {"X-Powered-By", "Set-Cookie", "Via"} & {name for name, _ in answer.headers.lines}
+
+
+async def test_from_mastodon(start_example, origin):
+    proxy = await start_example("migrating/mastodon")
+    assert await lifetime(proxy, "/about") == 7 * DAY
+    assert await lifetime(proxy, "/system/a.png", {"Cookie": "_session_id=1"}) == YEAR
+    assert not await lifetime(proxy, "/home", {"Cookie": "_session_id=1"})
+    answer = await proxy.get("/api/v1/streaming/public", {"Proxy": "evil.test"})
+    assert (answer.cache["fwd"], "Proxy" in origin.seen[-1].headers) == ("bypass", False)
+    assert answer.headers["Strict-Transport-Security"].startswith("max-age=63072000")
+
+
+async def test_from_s3_gateway(start_example, origin):
+    proxy = await start_example("migrating/s3-gateway")
+    origin.numbered(None, {"x-amz-request-id": "1"})
+    assert await lifetime(proxy, "/a", {"Cookie": "a=1", "Referer": "http://a.test/"}) == 3600
+    assert origin.seen[0].headers["Referer"] == "secret"
+    assert "x-amz-request-id" not in (await proxy.get("/a")).headers

@@ -57,6 +57,8 @@ def check(file: Path | None, schema: bool, preset: str | None) -> None:
     """Validate a configuration, with any KEEPWORTH_* variables applied."""
     if schema:
         document = Config.model_json_schema(schema_generator=_AsWritten)
+        # These hold YAML anchors.
+        document["patternProperties"] = {"^x-": {}}
         click.echo(json.dumps({"$schema": _AsWritten.schema_dialect, **document}, indent=2))
         return
     if preset:
