@@ -19,7 +19,7 @@ CONNECTIONS, WARM_UP, COUNTED = 32, 12_800, 9600
 
 
 def instructions(title: str, origin: rig.Server, **settings: str) -> float:
-    paths, memory, _ = WORKLOADS[title]
+    paths, memory = WORKLOADS[title][:2]
     requests = (
         f"GET {path.replace('NEW', str(number))} HTTP/1.1\r\nHost: site.test\r\n{head}"
         for number, path, head in zip(count(), cycle(paths), cycle(browser_headers()))
@@ -68,7 +68,7 @@ if __name__ == "__main__":
     rig.heading("Instructions a request", "Workload", "All on", "Shadows add", "Advisor adds")
     choices = {}, {"cache_shadows": "off"}, {"admin_advice": "off"}
     with rig.origin(rig.KIB, 10 * rig.KIB) as started, ThreadPoolExecutor(2) as pool:
-        for workload in ("1 KiB hits", "Zipf mix", "Misses"):
+        for workload in ("1 KiB hit", "Zipf mix", "10 KiB miss"):
             runs = [pool.submit(instructions, workload, started, **each) for each in choices]
             on, *others = (each.result() for each in runs)
             rig.row(workload, f"{on:,.0f}", *(f"{on / off - 1:.1%}" for off in others))

@@ -29,18 +29,21 @@ function request()
 end
 function done(summary, latency)
   local e = summary.errors
-  print(string.format('{"requests":%d,"seconds":%f,"errors":%d,"p99":%f,"most":%f,"bytes":%.0f}',
+  print(string.format(
+    '{"requests":%d,"seconds":%f,"errors":%d,"p99":%f,"p999":%f,"most":%f,"bytes":%.0f}',
     summary.requests, summary.duration / 1e6, e.connect + e.read + e.write + e.status + e.timeout,
-    latency:percentile(99) / 1e3, latency.max / 1e3, summary.bytes))
+    latency:percentile(99) / 1e3, latency:percentile(99.9) / 1e3,
+    latency.max / 1e3, summary.bytes))
 end
 """
 
 
-def browser_headers(count: int = 997, is_balanced: bool = False) -> list[str]:
+def browser_headers(count: int = 997, is_balanced: bool = False, more: str = "") -> list[str]:
+    """`more` is further lines, with | between them."""
     random, heads = Random(0), []
     for _ in range(count):
         lines = [
-            "Connection: keep-alive",
+            *["Connection: keep-alive"] * ("Connection" not in more),
             f"User-Agent: {random.choice(_AGENTS).format(random.randrange(100, 150))}",
             f"Accept: {random.choice(['*/*', 'image/avif,image/webp,image/*,*/*;q=0.8'])}",
             *['Sec-CH-UA-Platform: "Windows"', "Sec-CH-UA-Mobile: ?0"][: random.randrange(3)],
@@ -48,6 +51,8 @@ def browser_headers(count: int = 997, is_balanced: bool = False) -> list[str]:
             f"Referer: https://site.test/articles/{random.randrange(10**6)}",
             "Accept-Encoding: gzip, deflate, br, zstd",
             f"Accept-Language: {random.choice(['en-US,en;q=0.9', 'de,en;q=0.7', 'ja'])}",
+            f"Cookie: _ga=GA1.1.{random.randrange(10**9)}; theme=dark",
+            *filter(None, [more]),
         ]
         if is_balanced:
             lines += [
@@ -65,6 +70,7 @@ def drive(
     connections: int = 32,
     stride: int = 1,
     span: int = 10**12,
+    more: str = "",
 ) -> dict:
     """Goes round the paths from where the last call stopped.
 
@@ -75,7 +81,7 @@ def drive(
         files = {
             "script": _SCRIPT,
             "paths": "\n".join(paths),
-            "heads": "\n".join(browser_headers(is_balanced=server.is_balanced)),
+            "heads": "\n".join(browser_headers(is_balanced=server.is_balanced, more=more)),
         }
         for name, text in files.items():
             Path(folder, name).write_text(text)
@@ -102,10 +108,10 @@ def drive(
 
 
 def warm(
-    server: Server, paths: Sequence[str], requests: int, connections: int = 32, **numbering: int
+    server: Server, paths: Sequence[str], requests: int, connections: int = 32, **options
 ) -> float:
     """Returns the slowest request's milliseconds."""
     goal, slowest = getattr(server, "position", 0) + requests, 0.0
     while getattr(server, "position", 0) < goal:
-        slowest = max(slowest, drive(server, paths, 2, connections, **numbering)["most"])
+        slowest = max(slowest, drive(server, paths, 2, connections, **options)["most"])
     return slowest

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import socket
 import subprocess
@@ -11,6 +12,8 @@ import time
 import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
+
+import trustme
 
 PROXY_CORE, OTHER_CORE = sorted(os.sched_getaffinity(0))[:2]
 PEERS = ("nginx", "Varnish", "Squid")
@@ -31,13 +34,21 @@ _ORIGIN = """server {{
     listen 127.0.0.1:{port} backlog=4096; root {folder};
     location ~ ^/keep/(\\d+)/ {{ try_files /$1 =404; expires 1h; }}
     location ~ ^/pass/(\\d+)/ {{ try_files /$1 =404; add_header Cache-Control no-store; }}
+    location ~ ^/vary/(\\d+)/ {{ try_files /$1 =404; expires 1h; add_header Vary Accept-Encoding; }}
+    default_type application/octet-stream;
+    location /text/ {{ try_files /text =404; expires 1h; default_type text/html; }}
+    location /brief/ {{ try_files /text =404; expires 5s; default_type text/html; }}
+    location /gzip/ {{
+        try_files /text =404; expires 1h; default_type text/html;
+        gzip on; gzip_proxied any; gzip_vary on;
+    }}
 }}"""
 _NGINX_CACHE = """
     proxy_cache_path {folder}/cache keys_zone=z:16m max_size={memory} use_temp_path=off
         inactive=1h manager_files=10000 manager_sleep=10ms;
     upstream origin {{ server 127.0.0.1:{origin}; keepalive 128; keepalive_requests 1000000; }}
     server {{
-        listen 127.0.0.1:{port};
+        listen 127.0.0.1:{port} {tls};
         location / {{
             proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
             proxy_cache z; proxy_cache_lock {lock};
@@ -74,7 +85,7 @@ _SQUID_POLICIES = {"LRU": "lru", "GDSF": "heap GDSF"}
 def program(name: str) -> str:
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
     return path or sys.exit(
-        f"{name} is missing: apt-get install nginx-light varnish squid wrk valgrind"
+        f"{name} is missing: apt-get install nginx-light varnish hitch squid wrk valgrind"
     )
 
 
@@ -169,6 +180,7 @@ def origin(*sizes: int):
         for size in sizes:
             with (folder / str(size)).open("wb") as file:
                 file.truncate(size)
+        (folder / "text").write_bytes(Path(json.decoder.__file__).read_bytes()[: 10 * KIB])
         with started(
             _nginx(folder, _ORIGIN.format(port=port, folder=folder)), port, {OTHER_CORE}
         ) as server:
@@ -183,12 +195,13 @@ def proxy(
     *,
     lock: str = "off",
     vcl: str = "",
+    tls: bool = False,
     cores=None,
     wrapper=(),
     **settings: str,
 ):
     """`settings` are keepworth's variables. Without them it has its defaults, less the access
-    log. `vcl` is Varnish's configuration, less the backend."""
+    log. `vcl` is Varnish's configuration, less the backend. Its `tls` is hitch, on the same core."""
     port = free_port()
     # Varnish runs what it compiles, which /dev/shm may forbid.
     with scratch() as folder, tempfile.TemporaryDirectory() as work:
@@ -198,16 +211,32 @@ def proxy(
             "origin": origin_port,
             "memory": memory,
             "lock": lock,
+            "tls": "",
         }
+        if tls:
+            pem = folder / "site.pem"
+            trustme.CA().issue_cert("site.test").private_key_and_cert_chain_pem.write_to_path(pem)
+            settings["tls_certificate"] = str(pem)
+            values["tls"] = f"ssl; ssl_protocols TLSv1.3; ssl_certificate {pem}; "
+            values["tls"] += f"ssl_certificate_key {pem}"
         if name == "nginx":
             command = _nginx(folder, _NGINX_CACHE.format(**values))
         elif name == "Varnish":
             command = [program("varnishd"), "-F", "-j", "none", "-T", "none", "-n", work]
             # By default it cuts a response short rather than evict over 50 objects for it.
             command += ["-p", "nuke_limit=10000"]
-            command += ["-a", f"127.0.0.1:{port}", "-s", f"malloc,{memory}"]
+            listen = f"{folder}/socket,PROXY,mode=666" if tls else f"127.0.0.1:{port}"
+            command += ["-a", listen, "-s", f"malloc,{memory}"]
             (folder / "default.vcl").write_text(_VCL.format(**values) + vcl)
-            command += ["-f", folder / "default.vcl"] if vcl else ["-b", f"127.0.0.1:{origin_port}"]
+            command += (
+                ["-f", folder / "default.vcl"] if vcl or tls else ["-b", f"127.0.0.1:{origin_port}"]
+            )
+            if tls:
+                hitch = [program("hitch"), "-u", "nobody", "-g", "nogroup", "--write-proxy-v2"]
+                hitch += [f"--frontend=[127.0.0.1]:{port}", f"--backend={folder}/socket", pem]
+                varnish, front = (shlex.join(map(str, each)) for each in (command, hitch))
+                script = f"trap 'kill $a $b' TERM; {varnish} & a=$!; sleep 3; {front} & b=$!"
+                command = ["sh", "-c", script + "; wait; wait"]
         elif name.startswith("Squid"):
             command = _squid(values, name.partition(", ")[2])
         else:
@@ -230,6 +259,7 @@ def proxy(
         with started([*wrapper, *command], port, cores or {PROXY_CORE}, **variables) as server:
             server.admin = f"http://127.0.0.1:{settings['admin']}"
             server.name = name
+            server.url = server.url.replace("http", "https") if tls else server.url
             server.is_balanced = "trusted_proxies" in settings
             yield server
 
