@@ -30,6 +30,17 @@ async def test_the_origin_sees_only_our_values_and_all_clients_share(start_proxy
         assert list(values) == [["Bearer ours"], ["https"], ["1"], []]
 
 
+async def test_underscores_are_no_way_round(start_proxy, origin):
+    edits = {"set": {"X-User-Role": "guest", "Content_Length": 0}, "remove": ["X-Api-Key"]}
+    proxy = await start_proxy({"request_headers": edits, "default_ttl": 60})
+    origin.numbered(None)
+    theirs = {"X_User-Role": "admin", "x_api_key": "k"}
+    assert [(await proxy.get("/", each)).text for each in (theirs, None)] == ["body 1"] * 2
+    assert not any(name in origin.seen[0].headers for name in theirs)
+    await proxy.request("POST", "/", None, b"x")
+    assert origin.seen[1].body == b"x"
+
+
 async def test_what_is_set_goes_nowhere_else(start_proxy, start_origin, origin):
     cdn = await start_origin()
     route = {"match": {"path_prefix": "/files/"}, "follow_redirects": "127.0.0.1"}
