@@ -72,6 +72,22 @@ async def test_one_that_is_back_gets_a_trial_and_then_a_small_share(start, pair,
     assert await states(proxy) == [True, True]
 
 
+async def test_a_slow_start_makes_no_request_queue(start_proxy, pair, monkeypatch):
+    monkeypatch.setattr(breaker, "_FIRST_PAUSE", 0.05)
+    a, b = pair
+    proxy = await start_proxy(origin=[a.url, b.url], limits={"origin_connections": 1})
+    await a.stop()
+    await proxy.get()
+    await a.start()
+    await asyncio.sleep(0.05)
+    assert (await proxy.get()).text == "a"
+    b.gate.clear()
+    await proxy.begin("/slow")
+    await until(lambda: b.count == 2)
+    assert await asyncio.wait_for(answers(proxy, 4), 2) == {"a": 4}
+    b.gate.set()
+
+
 @pytest.mark.parametrize("failure", [hang_up, lambda seen: Reply("no", status=503)])
 async def test_only_what_is_safe_is_repeated_and_the_failing_one_is_taken_out(start, pair, failure):
     proxy, (a, b) = await start(), pair
@@ -139,6 +155,23 @@ async def test_a_body_that_is_cut_short_goes_on_from_an_equal_one(
         with pytest.raises(CutShort):
             await client.read_body()
         assert not (await proxy.explain("http://site.test/"))["cached"]
+
+
+async def test_a_body_that_goes_on_has_the_second_ones_trailers(start, pair):
+    proxy, (a, b) = await start(), pair
+
+    async def half():
+        yield b"01"
+        await asyncio.sleep(0.05)
+        raise Hangup
+
+    a.reply(half(), "no-store", {"ETag": '"1"'})
+    b.handler = lambda seen: (
+        b'HTTP/1.1 200 OK\r\nCache-Control: no-store\r\nETag: "1"\r\n'
+        b"Transfer-Encoding: chunked\r\n\r\n3\r\n012\r\n0\r\nX-Sum: 1\r\n\r\n"
+    )
+    client = await proxy.begin()
+    assert ((await client.read()).body, client.trailers) == (b"012", [("X-Sum", "1")])
 
 
 async def test_health_takes_one_out_and_back_with_no_client(start, pair):
@@ -225,5 +258,7 @@ def test_the_pause_doubles_and_the_share_rises():
         now += pauses[-1]
     assert pauses == [1, 2, 4, 8, 16, 16]
     state.succeeded(now, now)
-    shares = [sum(state.admits(now + after) for _ in range(100)) for after in (0, 5, 10)]
-    assert shares == pytest.approx([10, 50, 100], abs=1)
+    # Of ten origins, its full share is 100.
+    shares = [sum(state.admits(now + after, 10) for _ in range(1000)) for after in (0, 5, 9.9)]
+    assert shares == pytest.approx([10, 50, 99], abs=1)
+    assert state.admits(now + 10, 10)

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from keepworth.model.messages import OriginError, OriginResponse, Response, Stream, drop_frames
 from keepworth.model.streams import as_stream
 from keepworth.rules.conditionals import is_one_strong_tag
-from keepworth.rules.headers import Fields, is_event_stream
+from keepworth.rules.headers import Fields, Line, is_event_stream
 from keepworth.rules.reasons import Reason
 
 # All that has been passed on is fetched a second time, to be compared.
@@ -29,7 +29,8 @@ class _Resumable:
     def __init__(
         self, first: OriginResponse | Response, body: Stream, after: Reason, ask_again: AskAgain
     ) -> None:
-        self._after = after
+        self._after, self._trailers = after, first.trailers
+        self._later_trailers: list[Line] = []
         self._status, self._fields, self._body = first.status, first.headers.fields, body
         self._ask_again: AskAgain | None = ask_again
         self._size = self._checksum = 0
@@ -45,7 +46,9 @@ class _Resumable:
             if (rest := await self._resume(ask_again)) is None:
                 raise
             drop_frames(error)
-            return rest or await self._body.read()
+            piece = rest or await self._body.read()
+        if not piece and self._later_trailers and self._trailers is not None:
+            self._trailers.lines[:] = self._later_trailers
         if self._ask_again is not None:
             self._size += len(piece)
             self._checksum = zlib.crc32(piece, self._checksum)
@@ -63,6 +66,7 @@ class _Resumable:
             if (second := await ask_again()) is None:
                 return None
             self._body, left, checksum, rest = as_stream(second.body), self._size, 0, b""
+            self._later_trailers = second.trailers.lines if second.trailers else []
             is_alike = second.status == self._status and _agree(self._fields, second.headers.fields)
             is_alike &= not self._is_closed
             while is_alike and left and (piece := await self._body.read()):

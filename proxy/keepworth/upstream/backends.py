@@ -21,9 +21,13 @@ _MOST_ADDRESSES = 64
 
 
 class Backend:
-    def __init__(self, name: str, pool: Pool) -> None:
+    def __init__(self, name: str, pool: Pool, slots: int) -> None:
         self.name, self.origin, self.pool, self.breaker = name, pool.origin, pool, Breaker()
-        self.last_turn = 0
+        self._slots, self.last_turn = slots, 0
+
+    @property
+    def has_room(self) -> bool:
+        return self.pool.busy < self._slots
 
 
 class Backends:
@@ -80,7 +84,8 @@ class Backends:
             each.pool.retire()
 
     def _made(self, name: str, way: Dial) -> Backend:
-        return Backend(name, Pool(self.origin, self._tls, self._limits, way))
+        pool = Pool(self.origin, self._tls, self._limits, way)
+        return Backend(name, pool, self._limits.origin_connections)
 
 
 def _by_backend(origin: Origin, found: Sequence[Any]) -> dict[str, list[Any]]:

@@ -125,13 +125,14 @@ class Balancer:
         backends = [each for each in backends if each not in tried] or backends
         if not tried:
             for each in backends:
-                if not each.breaker.is_up and each.breaker.wants_trial(now, is_safe):
+                if each.breaker.wants_trial(now, is_safe) and each.has_room:
                     return each
         up = [each for each in backends if each.breaker.is_up]
-        ready = [each for each in up if each.breaker.admits(now)] or up or backends
+        # A slow start gives way before a request has to queue.
+        ready = [each for each in up if each.breaker.admits(now, len(up)) and each.has_room]
         # Among equals, the one that has waited longest.
         best = min(
-            ready,
+            ready or up or backends,
             key=lambda each: (
                 each.pool.busy,
                 self._prefers_open and not each.pool.has_idle,

@@ -54,11 +54,11 @@ class Breaker:
         due = self._trial_at if may_repeat else self._trial_at + self._pause
         return now >= due and not (self.is_up or self.is_on_trial or self._failing_checks)
 
-    def admits(self, now: float) -> bool:
-        """During the slow start, only for a share of the calls."""
+    def admits(self, now: float, among: int) -> bool:
+        """During the slow start, only for a part of its share of the calls: one in `among`."""
         if now >= self._back_at + _SLOW_START_SECONDS:
             return True
-        self._credit += max(_FIRST_SHARE, (now - self._back_at) / _SLOW_START_SECONDS)
+        self._credit += max(_FIRST_SHARE, (now - self._back_at) / _SLOW_START_SECONDS) / among
         is_due = self._credit >= 1
         self._credit -= is_due
         return is_due
