@@ -151,7 +151,8 @@ class Answerer(Wire):
             else:
                 await self._send_body(number, relay, response, response.body)
         finally:
-            del self._relays[number]
+            # A cancelled task keeps this frame, which must not lead back to it.
+            del self._relays[number], relay.task
             request.on_interim = None
             # If the client left before there was one, its own worker logs that.
             if response is not None:
