@@ -161,6 +161,8 @@ class Mesh:
         for request_key, key, hits in self._copies.report(monotonic()):
             by_owner[crc32(request_key) % self._count].append((key, hits))
         for owner, asker in self._askers.items():
+            if asker.is_closed:
+                continue
             if owner in by_owner:
                 asker.send("hits", by_owner[owner])
             was_silent = asker.is_silent
