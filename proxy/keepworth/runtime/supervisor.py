@@ -134,7 +134,9 @@ class Supervisor:
 
     async def reconfigure(self, config: Config) -> None:
         # A worker that is replaced must listen as the others do.
-        kept = {"proxy_protocol": self._config.proxy_protocol}
+        kept: dict[str, object] = {"proxy_protocol": self._config.proxy_protocol}
+        if (config.tls is None) != (self._config.tls is None):
+            kept["tls"] = self._config.tls
         share, copy_bytes = _share_of(config.model_copy(update=kept), self._count)
         await asyncio.to_thread(check_files, share)
         self._config, self._copy_bytes = share, copy_bytes
