@@ -53,6 +53,14 @@ async def test_what_is_set_goes_nowhere_else(start_proxy, start_origin, origin):
     assert has_it == [True, False, False, False]
 
 
+@pytest.mark.parametrize("plus", [{}, {"If-Match": "*"}, {"X-HTTP-Method": "GET"}])
+async def test_a_path_that_leads_elsewhere_gains_nothing(start_proxy, origin, plus):
+    files = {"match": {"path_prefix": "/files/"}, "request_headers": KEY}
+    proxy = await start_proxy(routes=[files, {"request_headers": {"remove": "X-User"}}])
+    await proxy.get("/files/../admin", {"X-User": "root", **plus})
+    assert not any(name in origin.seen[0].headers for name in ("Authorization", "X-User"))
+
+
 async def test_other_request_headers_outdate_what_is_stored(start_proxy, origin, tmp_path):
     origin.handler = lambda seen: Reply(seen.headers["X-Tenant"], "max-age=60")
     routes = [[{"request_headers": {"set": {"X-Tenant": name}}}] for name in "ab"]

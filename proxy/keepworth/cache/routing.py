@@ -59,7 +59,9 @@ class Router:
             route, bypass = router._choose(request)
         headers = request.headers
         if not _STEERING_HEADERS.isdisjoint(headers.names):
-            bypass = _bypassing_header(request, route) or bypass
+            # That reason must stand, since it keeps `request_headers` from being sent.
+            if bypass is not Reason.AMBIGUOUS_PATH or route.request_edits is None:
+                bypass = _bypassing_header(request, route) or bypass
             if route.settings.client_directives:
                 request.directives = request_directives(headers.fields)
             if b"if-match" in headers.names:
@@ -114,8 +116,13 @@ class Router:
         if route.request_edits is not None:
             _remove_edited(request, route.request_edits)
         # /static/../account must not be cached on the terms of /static/.
-        if _LENIENT_PATH.search(path) and self.route_for_path(host, resolved_path(path)) != route:
-            return route, Reason.AMBIGUOUS_PATH
+        if _LENIENT_PATH.search(path):
+            other = self.route_for_path(host, resolved_path(path))
+            if other != route:
+                # Nor may it bring /account the headers that its route keeps from clients.
+                if other.request_edits is not None:
+                    _remove_edited(request, other.request_edits)
+                return route, Reason.AMBIGUOUS_PATH
         if route.with_credentials is not None and _may_be_known(request, route):
             route = route.with_credentials
         if route.bypass_cookies is not None and b"cookie" in headers.names:
