@@ -201,7 +201,7 @@ def proxy(
     **settings: str,
 ):
     """`settings` are keepworth's variables. Without them it has its defaults, less the access
-    log. `vcl` is Varnish's configuration, less the backend. Its `tls` is hitch, on the same core."""
+    log. `vcl` is Varnish's configuration, less the backend. Its `tls` is hitch, on one core."""
     port = free_port()
     # Varnish runs what it compiles, which /dev/shm may forbid.
     with scratch() as folder, tempfile.TemporaryDirectory() as work:
@@ -235,7 +235,7 @@ def proxy(
                 hitch = [program("hitch"), "-u", "nobody", "-g", "nogroup", "--write-proxy-v2"]
                 hitch += [f"--frontend=[127.0.0.1]:{port}", f"--backend={folder}/socket", pem]
                 varnish, front = (shlex.join(map(str, each)) for each in (command, hitch))
-                script = f"trap 'kill $a $b' TERM; {varnish} & a=$!; sleep 3; {front} & b=$!"
+                script = f"trap 'kill $a $b' TERM; {varnish} & a=$!; sleep 3;{front} & b=$!"
                 command = ["sh", "-c", script + "; wait; wait"]
         elif name.startswith("Squid"):
             command = _squid(values, name.partition(", ")[2])

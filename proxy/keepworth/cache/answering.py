@@ -20,10 +20,15 @@ from keepworth.model.messages import (
     Stream,
 )
 from keepworth.model.streams import Chain, FileReader
-from keepworth.rules.conditionals import CONDITIONS, is_not_modified, range_applies
-from keepworth.rules.dates import format_date
+from keepworth.rules.conditionals import (
+    CONDITIONS,
+    is_not_modified,
+    is_one_strong_tag,
+    range_applies,
+)
+from keepworth.rules.dates import format_date, parse_date
 from keepworth.rules.directives import MOST_SECONDS
-from keepworth.rules.headers import Headers, Line
+from keepworth.rules.headers import Headers, Line, sole_value
 from keepworth.rules.ranges import Span, requested_spans
 from keepworth.rules.reasons import Reason
 from keepworth.rules.representation import for_304, for_416, for_other_bytes
@@ -129,6 +134,19 @@ def answer_from(
     if awaited is not None:
         response.awaited = awaited.time
     return response
+
+
+def is_unchanged(request: Request, entry: Entry, now: float) -> bool:
+    """A quick test for a 304 to a client that sends back the very validator that is stored.
+    Where it is False, `answer_from` may still give one."""
+    headers = request.headers
+    if not 200 <= entry.status < 300:
+        return False
+    if b"if-none-match" in headers.names:
+        tag = sole_value(entry.packed_headers, b"etag") or b""
+        return tag == headers.get(b"if-none-match") and is_one_strong_tag(tag.removeprefix(b"W/"))
+    date = sole_value(entry.packed_headers, b"last-modified")
+    return date == headers.get(b"if-modified-since") and parse_date(date, now) is not None
 
 
 def not_modified(headers: Headers) -> Response:

@@ -24,7 +24,15 @@ from keepworth.cache.state import Owners, State
 from keepworth.cache.tier_lookup import look_in_tiers
 from keepworth.config.schema import EngineConfig
 from keepworth.model.entry import Entry
-from keepworth.model.messages import ProxyError, Request, Response, Result, Upstream, drop_frames
+from keepworth.model.messages import (
+    Hit,
+    ProxyError,
+    Request,
+    Response,
+    Result,
+    Upstream,
+    drop_frames,
+)
 from keepworth.rules.reasons import Reason
 from keepworth.rules.reuse import Verdict
 from keepworth.stats.access_log import AccessLog
@@ -144,27 +152,25 @@ class Engine(State):
         if self.access_log is not None:
             self.access_log.record(request, response, sent, saved)
 
-    def finish_hits(self, hits: list[tuple[Request, Entry]], now: float) -> None:
-        """`finish` for hits that were sent whole and together, with no Response made for them."""
-        feed, log, unsampled = self.shadow_feed, self.access_log, self.shadow_feed.unsampled
-        sent, seconds, cost = 0, 0.0, 0.0
-        for request, entry in hits:
-            sent += len(entry.body)
+    def finish_hits(self, hits: list[Hit], now: float) -> None:
+        """`finish` for hits that were answered together, with no Response made for them."""
+        unsampled, total, seconds, cost = self.shadow_feed.unsampled, 0, 0.0, 0.0
+        for _, entry, _, sent in hits:
+            total += sent
             seconds += entry.seconds
             cost += entry.cost
             entry.hits = count = entry.hits + 1
             if not count & count - 1:
                 self._hits_doubled(entry)
             if entry.samples != unsampled:
-                feed.observe(entry, "hit", len(entry.body), now)
-            if log is not None:
-                response = Response(entry.status, b"", request.headers, b"", entry=entry)
-                log.record(request, response, len(entry.body), entry.seconds)
+                self.shadow_feed.observe(entry, "hit", sent, now)
         if self.observer is not None:
-            for request, entry in hits:
+            for request, entry, _, _ in hits:
                 self.observer.hit(request, entry, now)
         took = perf_counter() - hits[0][0].started
-        self.counters.served_hits(len(hits), sent, seconds, cost, took)
+        self.counters.served_hits(len(hits), total, seconds, cost, took)
+        if self.access_log is not None:
+            self.access_log.record_hits(hits, took)
 
     def count_hits_on_copy(self, key: bytes, hits: int) -> None:
         """Another worker has had them, and has counted them as requests."""

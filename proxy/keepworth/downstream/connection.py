@@ -5,10 +5,10 @@ import logging
 from math import floor
 from ssl import SSLContext
 
-from keepworth.cache.answering import answer_hit
+from keepworth.cache.answering import answer_hit, is_unchanged
 from keepworth.cache.codings import coding_wanted
 from keepworth.cache.lookup import find_hit
-from keepworth.downstream.fast_path import PLAIN_GET
+from keepworth.downstream.fast_path import LazyHeaders
 from keepworth.downstream.interception import Intercepted
 from keepworth.downstream.parsing import BLANK_LINE, Head, check_unfinished_head, parse_head
 from keepworth.downstream.proxy_header import ProxyHeader
@@ -17,9 +17,9 @@ from keepworth.downstream.server import Server
 from keepworth.downstream.trust import client_at
 from keepworth.downstream.upload import Upload
 from keepworth.downstream.writing import CLOSE, KEEP, around_hit, head_of
-from keepworth.model.entry import Entry
 from keepworth.model.messages import (
     PIECE,
+    Hit,
     ProxyError,
     Request,
     Response,
@@ -32,6 +32,7 @@ from keepworth.net.channel import Channel, Inbox
 from keepworth.net.tunnel import Tunnel
 from keepworth.rules.codings import GZIP
 from keepworth.rules.reasons import Reason
+from keepworth.rules.representation import lines_of_304
 from keepworth.rules.urls import normal_host
 
 log = logging.getLogger("keepworth")
@@ -46,10 +47,11 @@ _BURST = 64
 
 class Connection(ResponseWriter):
     def __init__(self, server: Server, header: ProxyHeader | None = None) -> None:
-        super().__init__(server.config.timeouts.send)
+        super().__init__(server.config.timeouts.send, server.turns.loop)
         self._server = server
         self._buffer = b""
         self.held: tuple[bytes, ...] = ()
+        self.is_done = False
         self._searched = 0
         self._task: asyncio.Task[None] | None = None
         self._request_at = 0.0
@@ -65,7 +67,8 @@ class Connection(ResponseWriter):
         self.client = self.client or client_at(transport.get_extra_info("peername"))
         self.is_secure |= transport.get_extra_info("sslcontext") is not None
         self._server.connections.add(self)
-        self.set_deadline(self._server.config.timeouts.request)
+        self.deadline = self.loop.time() + self._server.config.timeouts.request
+        self._server.turns.time_soon(self)
         if len(self._server.connections) > self._server.config.limits.connections:
             message = "The proxy has as many connections as limits.connections allows."
             self._refuse(ProxyError(503, Reason.TOO_MANY_CONNECTIONS, message))
@@ -88,10 +91,8 @@ class Connection(ResponseWriter):
                 self.set_deadline(_LINGER_SECONDS)
         else:
             if self._task is None and not self._buffer and self._server.has_fast_path:
-                self._buffer, self._is_waiting, batch = data, True, self._server.batch
-                if not batch:
-                    self.loop.call_soon(self._server.take_turns)
-                return batch.append(self)
+                self._buffer, self._is_waiting = data, True
+                return self._server.turns.add(self)
             if self._upload is not None and self._upload.wants_more:
                 data = self._upload.feed(data)
                 self._request_at = self.loop.time()
@@ -149,8 +150,8 @@ class Connection(ResponseWriter):
             self._advance()
         return is_waiting
 
-    def take_turn(self, now: float, idle_until: float) -> tuple[Request, Entry] | None:
-        """The fast path. An answer that is ready is left in `held`, and a whole hit is returned."""
+    def take_turn(self, now: float, idle_until: float) -> Hit | None:
+        """The fast path. An answer that is ready is left in `held`, and a small hit is returned."""
         server = self._server
         self._is_waiting = False
         if (
@@ -164,34 +165,50 @@ class Connection(ResponseWriter):
             self._advance()
             return None
         self._buffer = b""
-        if not isinstance(read, Request) or self._intercepted:
+        if type(read) is not Request or self._intercepted:
             self._begin(read, may_hold=True)
             return None
-        engine = server.engine
-        is_whole = read.headers.shape.wants_whole  # type: ignore[attr-defined]
+        engine, headers = server.engine, read.headers
+        assert type(headers) is LazyHeaders
         engine.router.route(read)
-        entry = find_hit(engine, read, now)
+        entry, framing = find_hit(engine, read, now), headers.framing
+        is_whole = headers.shape.wants_whole
         if (
             entry is None
-            or not is_whole
             or self._is_last
-            or len(entry.body) > PIECE
             or (entry.origin_lines is not None and coding_wanted(read) != GZIP)
+            or not (len(entry.body) <= PIECE if is_whole else is_unchanged(read, entry, now))
         ):
             hit = entry and answer_hit(engine, read, entry, now)
-            self._answer(PLAIN_GET, read, hit, may_hold=True)
+            self._answer(framing, read, hit, may_hold=True)
             return None
         age, lifetime = floor(now - entry.born), floor(entry.expires - entry.born)
-        before, after = around_hit(entry.status, entry.phrase, age, lifetime)
-        if (edits := read.route.response_edits) is None:
-            self.held = before, entry.packed_headers, after, entry.body
+        if is_whole:
+            status, phrase, lines, body = (
+                entry.status,
+                entry.phrase,
+                entry.packed_headers,
+                entry.body,
+            )
         else:
-            self.held = edits.apply(before + entry.packed_headers + after), entry.body
-        if self.timer_due <= idle_until:
+            status, phrase, lines, body = (
+                304,
+                b"Not Modified",
+                lines_of_304(entry.packed_headers),
+                b"",
+            )
+        before, after = around_hit(status, phrase, age, lifetime, framing.ending)
+        if (edits := read.route.response_edits) is None:
+            self.held = before, lines, after, body
+        else:
+            self.held = edits.apply(before + lines + after), body
+        if not framing.keeps_alive:
+            self.is_done = self._is_last = self._is_lingering = True
+        elif self.timer_due <= idle_until:
             self.deadline = idle_until
         else:
             self._end_exchange()
-        return read, entry
+        return read, entry, status, len(body)
 
     def _advance(self) -> None:
         most = self._server.config.limits.header_bytes
@@ -243,7 +260,9 @@ class Connection(ResponseWriter):
             if self._intercepted is not None:
                 # A reload has ended forwarding.
                 return self.close()
-            return self._answer(PLAIN_GET, head, server.engine.answer_now(head), may_hold)
+            assert type(head.headers) is LazyHeaders
+            framing = head.headers.framing
+            return self._answer(framing, head, server.engine.answer_now(head), may_hold)
         try:
             if self._intercepted is None:
                 request = server.admit(head, self.client, self.is_secure)
@@ -259,7 +278,6 @@ class Connection(ResponseWriter):
                 return None
             # What follows is not HTTP, even if no tunnel opens.
             self._is_last = True
-        self._is_last |= not head.keeps_alive
         if head.has_body:
             request.body = self._upload = upload = Upload(self, head, server.config)
             self.set_paused(False)
@@ -269,10 +287,11 @@ class Connection(ResponseWriter):
         return self._answer(head, request, server.answer_now(request), may_hold)
 
     def _answer(self, head: Head, request: Request, ready: Response | None, may_hold: bool) -> None:
+        self._is_last |= not head.keeps_alive
         self._edits = request.route.response_edits if hasattr(request, "route") else None
         if ready is not None and isinstance(ready.body, bytes):
             if may_hold and not self._is_last:
-                self.held = head_of(ready, KEEP, self._edits), ready.body
+                self.held = head_of(ready, head.ending, self._edits), ready.body
             else:
                 self._write_whole(head, ready, ready.body)
             self._server.engine.finish(request, ready, len(ready.body))

@@ -3,183 +3,166 @@
 Whatever it accepts, the full parser would read the same way. It leaves all else to that parser.
 """
 
-import re
-from collections.abc import Iterable
 from functools import lru_cache, partial
-from types import SimpleNamespace
-
-import httptools
+from re import Match
 
 from keepworth.cache.answering import SHAPING_HEADERS
 from keepworth.config.schema import Config
-from keepworth.downstream.parsing import BLANK_LINE, Head
+from keepworth.downstream.parsing import Head
 from keepworth.downstream.trust import UntrustedProxies, disbelieved, is_among
 from keepworth.model.messages import Request
+from keepworth.net.shapes import Names, Shapes, template_of
 from keepworth.rules.claims import claims_in, keyed_claims, partition_by
 from keepworth.rules.headers import HOP_BY_HOP, Fields, Headers, Line
 from keepworth.rules.urls import LONGEST_HOST, normal_short_host
 
-_START = re.compile(rb"GET ([\x21-\x7e]++) HTTP/1\.1\r\n").match
+_REQUEST_LINE = rb"GET ([!-~]++) HTTP/1\.([01])"
+_TARGET, _MINOR, _FIRST_VALUE = 1, 2, 3
 # These bear on the framing, or on the connection's future.
 _FOR_THE_PARSER = frozenset(
-    (
-        b"connection proxy-connection content-length transfer-encoding upgrade sec-websocket-key1"
-    ).split()
+    b"proxy-connection content-length transfer-encoding upgrade sec-websocket-key1 close".split()
 )
-_FOR_THE_SERVER = HOP_BY_HOP | {b"expect", b"via"}
 _CHAIN = b"x-forwarded-for"
 _SLASH = ord("/")
-_MOST_SHAPES, _LONGEST_SHAPE = 1024, 1024
 
-_Names = tuple[bytes, ...]
-
-# The framing of each Request that the reader gives.
-PLAIN_GET = Head(b"GET", b"", False, Headers([]), True, 0)
-
-
-def _values(found: Fields) -> Iterable[bytes]:
-    """httptools leaves white space at the end of a value."""
-    return map(bytes.rstrip, found.values())
+# By the minor version and the value of Connection, in lower case.
+_FRAMINGS = {
+    minor: {
+        said: Head(b"GET", b"", minor == b"0", Headers([]), keeps_alive, 0)
+        for said, keeps_alive in ((None, minor == b"1"), (b"keep-alive", True), (b"close", False))
+    }
+    for minor in (b"0", b"1")
+}
 
 
 class _Shape:
-    """What follows from a sequence of header names, by their lower-case forms."""
+    """What follows from a sequence of header names. The numbers are groups of the match."""
 
-    def __init__(self, as_sent: Fields, is_trusted: bool, has_trusted: bool) -> None:
-        claims = claims_in(as_sent)
+    def __init__(self, as_sent: Names, is_trusted: bool, has_trusted: bool) -> None:
+        lower = [name.lower() for name in as_sent]
+        groups = {name: group for group, name in enumerate(lower, _FIRST_VALUE)}
+        claims = claims_in(dict.fromkeys(lower, b""))
         dropped = disbelieved(claims, is_trusted)
-        self.is_plain = _FOR_THE_SERVER.isdisjoint(as_sent)
-        self.wants_whole = SHAPING_HEADERS.isdisjoint(as_sent)
-        self.host, self.spellings = as_sent[b"host"], as_sent
-        self.chain = as_sent.get(_CHAIN) if is_trusted else None
-        self.dropped = [as_sent[name] for name in dropped]
-        self.keyed = [as_sent[name] for name in keyed_claims({*claims} - dropped)]
-        kept = (name for name in as_sent if name not in dropped and name != _CHAIN)
-        self.lower = (*kept, _CHAIN)
-        self.names = frozenset(self.lower)
+        self.as_sent, self.host, self.connection = (
+            as_sent,
+            groups[b"host"],
+            groups.get(b"connection"),
+        )
+        self.is_plain = b"expect" not in groups
+        self.has_via = b"via" in groups
+        self.wants_whole = SHAPING_HEADERS.isdisjoint(groups)
+        self.dropped = dict.fromkeys(dropped, b"")
+        self.keyed = tuple(keyed_claims({*claims} - dropped))
+        # HAProxy adds a line of its own to those of the client.
+        links = (group for group, name in enumerate(lower, _FIRST_VALUE) if name == _CHAIN)
+        self.chain = list(links) if is_trusted else []
+        gone = HOP_BY_HOP | dropped | {_CHAIN}
+        self.groups = {name: group for name, group in groups.items() if name not in gone}
+        # The last stands for X-Forwarded-For, whose value is made.
+        self.kept, self.lower = (*self.groups.values(), _MINOR), (*self.groups, _CHAIN)
+        self.spelt = (
+            *(as_sent[each - _FIRST_VALUE] for each in self.kept[:-1]),
+            b"X-Forwarded-For",
+        )
+        self.template, self.names = template_of(self.spelt), frozenset(self.lower)
         # The same names from a trusted proxy, if that could make a difference.
         self.trusted = _Shape(as_sent, True, False) if claims and has_trusted else None
 
 
 @lru_cache(maxsize=64)
-def _partition(*names_then_values: bytes) -> bytes:
-    half = len(names_then_values) // 2
-    names, values = names_then_values[:half], names_then_values[half:]
-    fields = dict(zip(map(bytes.lower, names), map(bytes.rstrip, values), strict=True))
+def _partition(names: Names, *values: bytes) -> bytes:
+    fields = dict(zip(names, map(bytes.rstrip, values), strict=True))
     return partition_by(fields, fields)
 
 
 class LazyHeaders(Headers):
     """Headers as `vouched_for` gives them. Most hits need only the names, so the rest is made when
-    it is asked for."""
+    it is asked for. `framing` is that of their request."""
 
-    __slots__ = ("_as_sent", "_client", "_fields", "shape")
+    __slots__ = ("_client", "_fields", "_found", "framing", "shape")
 
-    def __init__(self, as_sent: Fields, shape: _Shape, client: str) -> None:
+    def __init__(self, found: Match[bytes], shape: _Shape, framing: Head, client: str) -> None:
         self._client = client
         self.names = shape.names
         self.shape = shape
-        self._as_sent = as_sent
+        self.framing = framing
+        self._found = found
         self._fields: Fields | None = None
-        self._packed = None
 
     def get(self, name: bytes) -> bytes:
-        return self._as_sent.get(self.shape.spellings.get(name, b""), b"").rstrip()
+        if group := self.shape.groups.get(name):
+            return self._found[group].rstrip()
+        return self.fields[name] if name == _CHAIN else b""
+
+    def packed(self) -> bytes:
+        return self.shape.template % tuple(self.fields.values())
 
     @property
     def lines(self) -> list[Line]:  # type: ignore[override]
-        values = self.fields.values()
-        return list(zip(self._as_sent, values, strict=True))
+        return list(zip(self.shape.spelt, self.fields.values(), strict=True))
 
     @property
     def fields(self) -> Fields:  # type: ignore[override]
         if self._fields is None:
-            self._as_sent.setdefault(b"X-Forwarded-For", self._client.encode())
-            self._fields = dict(zip(self.shape.lower, _values(self._as_sent), strict=True))
+            shape, found, chain = self.shape, self._found, self._client.encode()
+            values = map(bytes.rstrip, found.group(*shape.kept))
+            self._fields = dict(zip(shape.lower, values))  # noqa: B905
+            if shape.chain:
+                chain = b", ".join([*(found[each].rstrip() for each in shape.chain), chain])
+            self._fields[_CHAIN] = chain
         return self._fields
 
 
 class FastReader:
     """It keeps nothing of one request for the next, so all connections can share it."""
 
-    def __init__(self, config: Config, untrusted: UntrustedProxies) -> None:
-        self._untrusted = untrusted
-        self._most_bytes, self._most_lines = config.limits.header_bytes, config.limits.header_count
-        self._may_be_plain = config.forward is None
-        self._has_trusted = bool(config.trusted_proxies)
+    def __init__(self, config: Config, untrusted: UntrustedProxies, pseudonym: bytes = b"") -> None:
+        self._untrusted, self._pseudonym = untrusted, pseudonym
+        self._most_bytes = config.limits.header_bytes
         self._is_trusted = lru_cache(1024)(partial(is_among, networks=config.trusted_proxies))
-        self._found: dict[bytes, bytes] = {}
-        # Clients of one kind send the same names, so each sequence is checked once.
-        self._shapes: dict[_Names, _Shape] = {}
-        self._renew_parser()
+        self._match = Shapes(_REQUEST_LINE, partial(_learn, config)).match
 
     def read(self, data: bytes, client: str, is_secure: bool) -> Request | Head | None:
         """None unless `data` is exactly one usual request, and a Head if the server must see it."""
-        start, found, size = _START(data), self._found, len(data)
-        if start is None or size > self._most_bytes or not data.endswith(BLANK_LINE):
+        if len(data) > self._most_bytes or (matched := self._match(data)) is None:
             return None
-        found.clear()
-        try:
-            self._feed(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            found.clear()
-        # Several times as fast as `count`.
-        lines = size - len(data.replace(b"\n", b""))
-        # More lines than names means a repeated name, a folded line or a second request.
-        # Keep-alive says nothing in HTTP/1.1, and is not passed on.
-        if (
-            lines - 2 != len(found)
-            or found.pop(b"Connection", b"keep-alive") != b"keep-alive"
-            or not (shape := self._shapes.get(names := tuple(found)) or self._learn(names))
-        ):
-            self._renew_parser()
+        found, shape = matched
+        said = found[shape.connection].lower() if shape.connection else None
+        if (framing := _FRAMINGS[found[_MINOR]].get(said)) is None:
             return None
-        target, host = start[1], found[shape.host]
+        target, host = found[_TARGET], found[shape.host]
         if (
             shape.is_plain
             and target[0] == _SLASH
             and len(host) <= LONGEST_HOST
             and (normal := normal_short_host(host, is_secure)) is not None
+            and not (shape.has_via and self._pseudonym in data)
         ):
+            partition = b""
             if shape.dropped:
-                headers, partition = self._with_claims(shape, client)
-                return Request(b"GET", normal, target, headers, is_secure, client, partition)
-            headers = LazyHeaders(found.copy(), shape, client)
-            return Request(b"GET", normal, target, headers, is_secure, client)
-        lines_sent = list(zip(found, _values(found), strict=True))
-        return Head(b"GET", target, False, Headers(lines_sent), True, 0)
+                shape, partition = self._with_claims(found, shape, client)
+            headers = LazyHeaders(found, shape, framing, client)
+            return Request(b"GET", normal, target, headers, is_secure, client, partition)
+        values = map(bytes.rstrip, found.groups()[_FIRST_VALUE - 1 :])
+        lines = Headers(list(zip(shape.as_sent, values, strict=True)))
+        return Head(b"GET", target, framing.is_http10, lines, framing.keeps_alive, 0)
 
-    def _with_claims(self, shape: _Shape, client: str) -> tuple[LazyHeaders, bytes]:
-        found = self._found.copy()
+    def _with_claims(self, found: Match[bytes], shape: _Shape, client: str) -> tuple[_Shape, bytes]:
         if shape.trusted is not None and self._is_trusted(client):
             shape = shape.trusted
         elif client not in self._untrusted.reported:
-            self._untrusted.report(client, {name.lower(): b"" for name in shape.dropped})
-        for name in shape.dropped:
-            del found[name]
-        if shape.chain is not None:
-            chain = found.pop(shape.chain).rstrip(), client.encode()
-            found[b"X-Forwarded-For"] = b"%b, %b" % chain
-        keyed = shape.keyed
-        partition = _partition(*keyed, *map(found.__getitem__, keyed)) if keyed else b""
-        return LazyHeaders(found, shape, client), partition
+            self._untrusted.report(client, shape.dropped)
+        if not shape.keyed:
+            return shape, b""
+        return shape, _partition(shape.keyed, *[found[shape.groups[name]] for name in shape.keyed])
 
-    def _renew_parser(self) -> None:
-        """After anything unusual, the old one may be in the middle of a message."""
-        callbacks = SimpleNamespace(on_header=self._found.setdefault)
-        self._feed = httptools.HttpRequestParser(callbacks).feed_data
 
-    def _learn(self, names: _Names) -> _Shape | None:
-        fields = dict(zip(map(bytes.lower, names), names, strict=True))
-        # One line is left for Connection, which is not among the names.
-        if not len(fields) == len(names) < self._most_lines or b"host" not in fields:
-            return None
-        if not _FOR_THE_PARSER.isdisjoint(fields):
-            return None
-        shape = _Shape(fields, False, self._has_trusted)
-        shape.is_plain &= self._may_be_plain
-        if sum(map(len, names)) <= _LONGEST_SHAPE and len(names) <= 40:
-            if len(self._shapes) >= _MOST_SHAPES:
-                self._shapes.clear()
-            self._shapes[names] = shape
-        return shape
+def _learn(config: Config, names: Names) -> _Shape | None:
+    single = [name for name in map(bytes.lower, names) if name != _CHAIN]
+    if len(names) > config.limits.header_count or len(set(single)) < len(single):
+        return None
+    if b"host" not in single or not _FOR_THE_PARSER.isdisjoint(single):
+        return None
+    shape = _Shape(names, False, bool(config.trusted_proxies))
+    shape.is_plain &= config.forward is None
+    return shape

@@ -5,12 +5,13 @@ refuses extension methods and 8-bit targets, which a proxy must pass on.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import httptools
 
 from keepworth.config.schema import Limits
+from keepworth.downstream.writing import CLOSE, KEEP, KEEP_HTTP10
 from keepworth.model.messages import ProxyError
 from keepworth.rules.headers import TOKEN, Headers, Line, tokens, whole_number
 from keepworth.rules.reasons import Reason
@@ -35,6 +36,11 @@ class Head:
     keeps_alive: bool
     # None for chunked.
     body_length: int | None
+    # What ends the head of its response.
+    ending: bytes = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.ending = CLOSE if not self.keeps_alive else KEEP_HTTP10 if self.is_http10 else KEEP
 
     @property
     def has_body(self) -> bool:

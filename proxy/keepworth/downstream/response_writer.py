@@ -1,9 +1,11 @@
 """Frames responses on a client's connection."""
 
+import asyncio
+
 from keepworth.downstream.parsing import Head
-from keepworth.downstream.server import SMALL_BODY
+from keepworth.downstream.turns import SMALL_BODY
 from keepworth.downstream.upload import Upload
-from keepworth.downstream.writing import CLOSE, KEEP, KEEP_HTTP10, head_of, interim_head, last_chunk
+from keepworth.downstream.writing import CLOSE, head_of, interim_head, last_chunk
 from keepworth.model.messages import (
     OriginResponse,
     Request,
@@ -11,13 +13,16 @@ from keepworth.model.messages import (
 )
 from keepworth.net.channel import Channel
 from keepworth.rules.edits import Edits
+from keepworth.storage.budget import BodyReader
+
+_VIEW_BYTES = 2**20
 
 
 class ResponseWriter(Channel):
     """The half of a Connection that writes. `_is_last` means that no response follows this one."""
 
-    def __init__(self, send_timeout: float) -> None:
-        super().__init__(send_timeout)
+    def __init__(self, send_timeout: float, loop: asyncio.AbstractEventLoop) -> None:
+        super().__init__(send_timeout, loop)
         self._upload: Upload | None = None
         self._response: Response | None = None
         self._edits: Edits | None = None
@@ -29,7 +34,7 @@ class ResponseWriter(Channel):
         if isinstance(body, bytes):
             self._write_whole(head, response, body)
             self._sent = len(body)
-            return
+            return None
         if request.headers.get(b"range").endswith(b"-"):
             self.keep_little_unsent()
         is_chunked = not response.is_framed and not head.is_http10
@@ -37,14 +42,35 @@ class ResponseWriter(Channel):
         framing = b"Transfer-Encoding: chunked\r\n" * is_chunked
         if is_chunked and response.trailers and response.trailers.announced:
             framing += b"Trailer: %b\r\n" % response.trailers.announced
-        self.write(head_of(response, framing + self._ending(head, may_read_on=True), self._edits))
+        start = head_of(response, framing + self._ending(head, may_read_on=True), self._edits)
+        if type(body) is BodyReader and not is_chunked and self._sends_without_copying():
+            return await self._send_stored(start, body)
+        self.write(start)
         while piece := await body.read():
             self.write(b"%x\r\n%b\r\n" % (len(piece), piece) if is_chunked else piece)
             self._sent += len(piece)
             await self.drain()
         if is_chunked:
             self.write(last_chunk(response.trailers, self._edits))
-        return
+        return None
+
+    async def _send_stored(self, start: bytes, body: BodyReader) -> None:
+        """What a transport may still hold when it has drained is a copy, since a view would keep
+        all of the body alive after it is unpinned."""
+        _, tail_bytes = self.transport.get_write_buffer_limits()
+        before = [start]
+        while (
+            pieces := body.take_views(_VIEW_BYTES, tail_bytes)
+        ) and not self.transport.is_closing():
+            self.transport.writelines([*before, *pieces])
+            self._sent += sum(map(len, pieces))
+            before = []
+            await self.drain()
+
+    def _sends_without_copying(self) -> bool:
+        """TLS and asyncio's own loop would hold a copy of all that the client has yet to read."""
+        is_uvloop = type(self.transport).__module__.startswith("uvloop")
+        return is_uvloop and self.transport.get_extra_info("sslcontext") is None
 
     def _write_whole(self, head: Head, response: Response, body: bytes) -> None:
         start = head_of(response, self._ending(head), self._edits)
@@ -60,7 +86,7 @@ class ResponseWriter(Channel):
     def _ending(self, head: Head, may_read_on: bool = False) -> bytes:
         if (upload := self._upload) is not None:
             self._is_last |= upload.has_failed or (upload.wants_more and not may_read_on)
-        return CLOSE if self._is_last else KEEP_HTTP10 if head.is_http10 else KEEP
+        return CLOSE if self._is_last else head.ending
 
     def _cut(self, head: Head) -> None:
         """End a response that cannot be finished, so that the client can tell."""

@@ -16,7 +16,7 @@ from keepworth.downstream.interception import Intercepted, Interceptor
 from keepworth.downstream.parsing import Head, bad_request
 from keepworth.downstream.purge_method import check_purger, purges_in
 from keepworth.downstream.trust import UntrustedProxies, is_among, vouched_for
-from keepworth.model.entry import Entry
+from keepworth.downstream.turns import Turns
 from keepworth.model.keys import FORWARDED
 from keepworth.model.messages import ProxyError, Request, Response, Upstream, drop_frames
 from keepworth.rules.claims import claims_in
@@ -30,17 +30,10 @@ from keepworth.upstream.origins import Origins
 
 log = logging.getLogger("keepworth")
 
-# Up to this size, joining a body to its head is cheaper than sending two pieces.
-SMALL_BODY = 16 * 1024
-
 
 class Client(Protocol):
     """A connection, as the server sees it."""
 
-    held: tuple[bytes, ...]
-    transport: asyncio.Transport
-
-    def take_turn(self, now: float, idle_until: float) -> tuple[Request, Entry] | None: ...
     def shut_down(self) -> None: ...
     def reset(self) -> None: ...
 
@@ -52,8 +45,8 @@ class Server:
         self.connections: set[Client] = set()
         self.has_fast_path = True
         self._untrusted = UntrustedProxies()
-        self.fast_reader = FastReader(config, self._untrusted)
-        self.batch: list[Client] = []
+        self.fast_reader = FastReader(config, self._untrusted, pseudonym)
+        self.turns = Turns(engine, config.timeouts.idle)
         self.pseudonym = pseudonym
         self.tunnels = 0
         self.own_addresses: list[Address] = []
@@ -63,46 +56,12 @@ class Server:
         self._emptied = asyncio.Event()
 
     def reconfigure(self, config: Config, origins: Origins, interceptor: Interceptor) -> None:
-        self.interceptor = interceptor
+        self.interceptor, self.turns.idle_seconds = interceptor, config.timeouts.idle
         origins.start(self.origins)
         self.origins.retire()
-        self.config, self.origins, self.fast_reader = (
-            config,
-            origins,
-            FastReader(config, self._untrusted),
-        )
+        self.config, self.origins = config, origins
+        self.fast_reader = FastReader(config, self._untrusted, self.pseudonym)
         self._access = ForwardAccess(config.forward) if config.forward else None
-
-    def take_turns(self) -> None:
-        """Answer all that arrived in one turn of the loop, and only then send the answers.
-
-        Each system call empties the processor's caches, so this is much cheaper than alternating.
-        """
-        connections, now, hits = dict.fromkeys(self.batch), self.engine.clock(), []
-        self.batch.clear()
-        idle_until = asyncio.get_running_loop().time() + self.config.timeouts.idle
-        for each in connections:
-            try:
-                if hit := each.take_turn(now, idle_until):
-                    hits.append(hit)
-            except Exception:
-                log.exception("a request failed")
-                each.reset()
-        if hits:
-            self.engine.finish_hits(hits, now)
-        for each in connections:
-            pieces, each.held = each.held, ()
-            if not pieces or (transport := each.transport).is_closing():
-                continue
-            try:
-                if len(pieces[-1]) <= SMALL_BODY:
-                    transport.write(b"".join(pieces))
-                else:
-                    transport.writelines(pieces)
-            except Exception:
-                # The others in the batch would otherwise never get their answers.
-                log.exception("a response failed")
-                each.reset()
 
     def forget(self, connection: Client) -> None:
         self.connections.discard(connection)

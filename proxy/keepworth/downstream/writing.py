@@ -39,7 +39,9 @@ def interim_head(response: OriginResponse, edits: Edits | None) -> bytes:
 
 
 @lru_cache(maxsize=4096)
-def around_hit(status: int, phrase: bytes, age: int, lifetime: int) -> tuple[bytes, bytes]:
+def around_hit(
+    status: int, phrase: bytes, age: int, lifetime: int, ending: bytes
+) -> tuple[bytes, bytes]:
     """What `head_of` would put before and after a hit's stored headers."""
     age, cache_status = hit_age_and_status(age, lifetime)
-    return _STATUS_LINE % (status, phrase), _AGE % age + _CACHE_STATUS % cache_status + KEEP
+    return _STATUS_LINE % (status, phrase), _AGE % age + _CACHE_STATUS % cache_status + ending

@@ -132,12 +132,16 @@ class Request:
 
     def can_use(self, entry: Entry, now: float) -> bool:
         """Whether the entry could answer it, fresh or not."""
-        fields = self.headers.fields
+        headers, variant = self.headers, entry.variant
+        names = headers.names
         return (
-            entry.suits(fields)
-            and self.takes_version(entry)
-            and admits(entry.permits, entry.variant, fields, self.route.credentials)
-            and (entry.span is None or (self.method == b"GET" and entry.holds_range(fields, now)))
+            (variant is None or variant.suits_headers(headers))
+            and (b"if-match" not in names or self.takes_version(entry))
+            and admits(entry.permits, variant, names, self.route.credentials)
+            and (
+                entry.span is None
+                or (self.method == b"GET" and entry.holds_range(headers.fields, now))
+            )
         )
 
     def takes_version(self, entry: Entry) -> bool:
@@ -277,6 +281,10 @@ class Response:
     def close(self) -> None:
         if not isinstance(self.body, bytes):
             self.body.close()
+
+
+# One that needed no Response: its request and entry, and the status and bytes that were sent.
+Hit = tuple[Request, Entry, int, int]
 
 
 def unsent(status: int, result: Result, reason: Reason | None = None) -> Response:

@@ -17,8 +17,8 @@ class Channel(asyncio.Protocol):
 
     transport: asyncio.Transport
 
-    def __init__(self, send_timeout: float) -> None:
-        self.loop = asyncio.get_running_loop()
+    def __init__(self, send_timeout: float, loop: asyncio.AbstractEventLoop | None = None) -> None:
+        self.loop = loop or asyncio.get_running_loop()
         self.send_timeout = send_timeout
         self.is_lost = False
         self.is_congested = False
@@ -121,6 +121,11 @@ class Channel(asyncio.Protocol):
                 self._timer.cancel()
             self.timer_due = self.deadline
             self._timer = self.loop.call_later(seconds, self._check_deadline)
+
+    def start_timer(self) -> None:
+        """For a `deadline` that was assigned, and not set."""
+        if self.deadline < self.timer_due and not self.is_lost:
+            self.set_deadline(self.deadline - self.loop.time())
 
     def clear_deadline(self) -> None:
         self.deadline = inf

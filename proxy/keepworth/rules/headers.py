@@ -72,6 +72,20 @@ class Headers:
         return Headers(lines, fields)
 
 
+class ShapedHeaders(Headers):
+    """Headers of which no name is repeated. `spelt` has the names as they were sent."""
+
+    __slots__ = ("_spelt",)
+
+    def __init__(self, spelt: Iterable[bytes], fields: Fields, packed: bytes) -> None:
+        self._spelt, self._packed = spelt, packed
+        self.names = self.fields = fields
+
+    @property
+    def lines(self) -> list[Line]:  # type: ignore[override]
+        return list(zip(self._spelt, self.fields.values(), strict=True))
+
+
 class PackedHeaders(Headers):
     """Most stored headers are sent on as they are, so they are unpacked only when asked for."""
 
@@ -86,6 +100,15 @@ class PackedHeaders(Headers):
         super().__init__([(name, value) for name, _, value in parts])
         self._packed = packed
         return object.__getattribute__(self, attribute)
+
+
+def sole_value(packed: bytes, name: bytes) -> bytes | None:
+    """By its lower-case name, without unpacking the rest. None if it is absent or repeated."""
+    before, found, after = (b"\n" + packed.lower()).partition(label := b"\n%b: " % name)
+    if not found or label in after:
+        return None
+    start = len(before) + len(label) - 1
+    return packed[start : start + after.index(b"\r")]
 
 
 def remember_short(parse: Callable[[bytes], T]) -> Callable[[bytes], T]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from keepworth.rules.headers import Headers, Line
+from keepworth.rules.headers import Headers, Line, PackedHeaders
 
 # Clients check these against the bytes that they receive. Repr-Digest and Digest are not among
 # them: those are of the whole representation even in a 206 (RFC 9530 §3).
@@ -14,6 +14,10 @@ _OF_THE_CONTENT = re.compile(
 )
 _OF_THE_REPRESENTATION = frozenset(
     b"content-type content-encoding content-language content-disposition digest repr-digest".split()
+)
+_NOT_IN_A_304 = re.compile(
+    rb"\n(?=[CcDdRrXx])(?i:%b|%b): [^\n]*+"
+    % (_OF_THE_CONTENT.pattern.replace(b".*", b"[^:]*"), b"|".join(sorted(_OF_THE_REPRESENTATION)))
 )
 _OF_THE_CODING = frozenset(b"content-encoding etag digest repr-digest accept-ranges".split())
 _LIFETIME = frozenset(b"cache-control cdn-cache-control surrogate-control expires age".split())
@@ -27,7 +31,11 @@ def for_other_bytes(headers: Headers, plus: list[Line]) -> Headers:
 
 def for_304(headers: Headers) -> Headers:
     """RFC 9110 §15.4.5 lists what must stay. Browsers need the rest too, such as CORS headers."""
-    return for_other_bytes(headers, []).without(_OF_THE_REPRESENTATION)
+    return PackedHeaders(lines_of_304(headers.packed()))
+
+
+def lines_of_304(packed: bytes) -> bytes:
+    return _NOT_IN_A_304.sub(b"", b"\n" + packed)[1:]
 
 
 def for_416(headers: Headers, total: int) -> Headers:

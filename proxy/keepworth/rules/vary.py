@@ -6,9 +6,10 @@ from functools import lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
-from keepworth.rules.headers import Fields, members, remember_short, tokens
+from keepworth.rules.headers import Fields, Headers, members, remember_short, tokens
 
 _ENCODING = b"accept-encoding"
+_ONLY_ENCODING = (_ENCODING,)
 _LANGUAGE = b"accept-language"
 _SHORT = 64
 _WEIGHT = re.compile(rb"q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?)")
@@ -36,6 +37,12 @@ class Variant(NamedTuple):
             elif not value or _first_choice(value) != self.language:
                 return False
         return True
+
+    def suits_headers(self, request: Headers) -> bool:
+        """As `suits`. The usual variant needs one header, and gets the same few values."""
+        if self.names == _ONLY_ENCODING and 0 < len(value := request.get(_ENCODING)) < _SHORT:
+            return _suits_encoding(self.values, self.codings, value)
+        return self.suits(request.fields)
 
     @property
     def is_shared(self) -> bool:
@@ -87,6 +94,13 @@ def _hidden(value: bytes) -> bytes:
 @lru_cache(maxsize=256)
 def _shared(variant: Variant) -> Variant:
     return variant
+
+
+@lru_cache(maxsize=256)
+def _suits_encoding(
+    values: tuple[bytes | None, ...], codings: frozenset[bytes], asked: bytes
+) -> bool:
+    return Variant(_ONLY_ENCODING, values, codings, b"").suits({_ENCODING: asked})
 
 
 def selector(names: tuple[bytes, ...], request: Fields) -> bytes:

@@ -12,7 +12,8 @@ from select import PIPE_BUF
 from stat import S_ISREG
 
 from keepworth.config.document import ConfigError
-from keepworth.model.messages import Request, Response
+from keepworth.model.entry import Entry
+from keepworth.model.messages import Hit, Request, Response
 from keepworth.rules.credentials import redacted
 
 log = logging.getLogger("keepworth")
@@ -42,11 +43,29 @@ class AccessLog:
         self.dropped = 0
 
     def record(self, request: Request, response: Response, sent: int, saved: float) -> None:
+        self._add([format_line(request, response, sent, saved, time.time())])
+
+    def record_hits(self, hits: list[Hit], took: float) -> None:
+        """The lines that `record` would write, with what they share formatted once."""
+        now, lines = time.time(), []
+        start, took_ms = f'{{"time":{now:.3f},"client":', f"{took * 1000:.3f}"
+        for request, entry, status, sent in hits:
+            url = request.host + request.target
+            if request.route.hides_secrets:
+                url = redacted(url)
+            scheme = "https://" if request.secure else "http://"
+            lines.append(
+                f'{start}{quoted(request.client)},"method":"GET",'
+                f'"url":{quoted(scheme + url.decode("latin-1"))},"status":{status},"bytes":{sent},'
+                f'"result":"hit","duration_ms":{took_ms}{_about_entry(entry, url, now, True)}}}\n'
+            )
+        self._add(lines)
+
+    def _add(self, lines: list[str]) -> None:
         if not self._lines:
             asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self._flush)
-        line = format_line(request, response, sent, saved, time.time())
-        self._lines.append(line)
-        self._characters += len(line)
+        self._lines += lines
+        self._characters += sum(map(len, lines))
         if self._characters > _BATCH_CHARACTERS:
             self._flush()
 
@@ -107,21 +126,27 @@ def format_line(request: Request, response: Response, sent: int, saved: float, n
         f'{{"time":{now:.3f},"client":{quoted(request.client)},'
         f'"method":{quoted(request.method.decode())},'
         f'"url":{quoted(scheme + url.decode("latin-1"))},'
-        f'"status":{response.status},"bytes":{sent},"result":"{response.result}",'
+        f'"status":{response.status},"bytes":{sent},"result":"{response.result!s}",'
         f'"duration_ms":{(time.perf_counter() - request.started) * 1000:.3f}'
     )
     if response.reason:
-        line += f',"reason":"{response.reason}"'
+        line += f',"reason":"{response.reason!s}"'
     if response.fetched is not None:
         line += f',"origin_ms":{response.fetched.seconds * 1000:.3f}'
     if saved:
         line += f',"saved_ms":{saved * 1000:.3f}'
-    entry = response.entry
-    if entry is not None and entry.seconds:
-        line += (
-            f',"fetch_ms":{entry.seconds * 1000:.3f},"cost":{entry.cost!r},"size":{entry.size},'
-            f'"ttl":{entry.expires - now:.3f}'
-        )
-        if entry.key != url:
-            line += f',"key":"{blake2b(entry.key, digest_size=8).hexdigest()}"'
+    if response.entry is not None:
+        line += _about_entry(response.entry, url, now, False)
     return line + "}\n"
+
+
+def _about_entry(entry: Entry, url: bytes, now: float, is_all_saved: bool) -> str:
+    if not entry.seconds:
+        return ""
+    fetch_ms = f"{entry.seconds * 1000:.3f}"
+    saved = f',"saved_ms":{fetch_ms}' if is_all_saved else ""
+    key = "" if entry.key == url else f',"key":"{blake2b(entry.key, digest_size=8).hexdigest()}"'
+    return (
+        f'{saved},"fetch_ms":{fetch_ms},"cost":{entry.cost!r},"size":{entry.size},'
+        f'"ttl":{entry.expires - now:.3f}{key}'
+    )

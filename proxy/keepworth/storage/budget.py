@@ -96,6 +96,13 @@ class BodyReader:
         self._position = min(start + PIECE, self._stop)
         return (self._body or b"")[start : self._position]
 
+    def take_views(self, most: int, copied: int) -> list[bytes | memoryview]:
+        """The next `most` bytes. Only the last `copied` bytes of all are a copy."""
+        body, start, tail = self._body or b"", self._position, self._stop - copied
+        self._position = stop = min(start + most, self._stop)
+        pieces = memoryview(body)[start : max(min(stop, tail), 0)], body[max(start, tail) : stop]
+        return [each for each in pieces if each]
+
     def rest(self) -> bytes:
         """All that is left, for a caller that cannot stream. A whole body is not copied."""
         return (self._body or b"")[self._position : self._stop]

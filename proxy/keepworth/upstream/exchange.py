@@ -25,6 +25,7 @@ from keepworth.net.channel import Channel, Inbox
 from keepworth.net.leftovers import Leftovers
 from keepworth.rules.headers import Headers, Line, is_event_stream, tokens, whole_number
 from keepworth.rules.reasons import Reason
+from keepworth.upstream.whole_responses import read_whole
 
 # How long to hold back a body for an origin that may not know Expect.
 _CONTINUE_SECONDS = 0.25
@@ -46,10 +47,10 @@ class OriginConnection(Channel):
         self.on_lost: Callable[[OriginConnection], None] | None = None
 
     def data_received(self, data: bytes) -> None:
-        if self.raw is not None:
-            self.raw.put(data)
-        elif self.exchange is not None:
+        if self.exchange is not None:
             self.exchange.feed(data)
+        elif self.raw is not None:
+            self.raw.put(data)
         else:
             self.transport.abort()
 
@@ -82,6 +83,19 @@ def close_if_open(connection: OriginConnection | None) -> None:
 class Exchange:
     """Also the Stream of the response's body. `release` gets the connection back, if reusable."""
 
+    # Most responses arrive whole, and need none of these.
+    _parser: httptools.HttpResponseParser | None = None
+    _inbox: Inbox
+    _lines: list[Line]
+    _error: Exception | None = None
+    _uploading: asyncio.Task[None] | None = None
+    _may_upload: asyncio.Event | None = None
+    _leftovers: Leftovers | None = None
+    _phrase = b""
+    _unparsed_bytes = _interim = _status = 0
+    _is_complete = _is_reusable = _runs_to_close = False
+    _last_arrival = _client_seconds = 0.0
+
     def __init__(
         self,
         connection: OriginConnection,
@@ -93,23 +107,8 @@ class Exchange:
         self._request = request
         self._limits = limits
         self._release: Callable[[OriginConnection | None], None] | None = release
-        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
-        self._parser.set_dangerous_leniencies(
-            lenient_optional_cr_before_lf=True, lenient_spaces_after_chunk_size=True
-        )
-        self._inbox = Inbox(connection)
         self._arrived: asyncio.Future[None] = connection.loop.create_future()
-        self._error: Exception | None = None
         self._response: OriginResponse | None = None
-        self._uploading: asyncio.Task[None] | None = None
-        self._may_upload: asyncio.Event | None = None
-        self._leftovers: Leftovers | None = None
-        self._phrase = b""
-        self._lines: list[Line] = []
-        self._unparsed_bytes = self._interim = self._status = 0
-        self._is_complete = self._is_reusable = self._runs_to_close = False
-        self._read_timeout = request.route.timeouts.read
-        self._last_arrival = self._client_seconds = 0.0
         self.has_heard = False
 
     async def run(self, head: bytes, began: float) -> OriginResponse:
@@ -156,8 +155,16 @@ class Exchange:
             self._connection.close()
 
     def feed(self, data: bytes) -> None:
+        self._last_arrival = perf_counter()
+        if not self.has_heard:
+            self.has_heard = True
+            is_plain = self._request.body is None and self._request.method != b"HEAD"
+            if is_plain and (whole := read_whole(data, self._limits)):
+                self._response, self._is_reusable = whole, True
+                self._announce()
+                return self._let_go()
+            self._start_parsing()
         assert self._parser is not None
-        self.has_heard, self._last_arrival = True, perf_counter()
         self._unparsed_bytes += len(data)
         try:
             self._parser.feed_data(data)
@@ -196,9 +203,18 @@ class Exchange:
     def fail(self, error: Exception) -> None:
         if self._release is not None:
             self._error, self._is_reusable = error, False
-            self._inbox.end(error)
+            if self._parser is not None:
+                self._inbox.end(error)
             self._announce()
             self._let_go()
+
+    def _start_parsing(self) -> None:
+        self._inbox = Inbox(self._connection)
+        self._read_timeout = self._request.route.timeouts.read
+        self._parser = httptools.HttpResponseParser(self)
+        self._parser.set_dangerous_leniencies(
+            lenient_optional_cr_before_lf=True, lenient_spaces_after_chunk_size=True
+        )
 
     # The parser calls the six methods below.
 
@@ -338,6 +354,6 @@ class Exchange:
         self._uploading = None
         if not self._arrived.done():
             connection.set_deadline(timeouts.response)
-        elif self._inbox.is_awaited:
+        elif self.has_heard and self._inbox.is_awaited:
             connection.set_deadline(self._read_timeout)
         return None
