@@ -22,6 +22,32 @@ _HUNG_SECONDS, _UNSTEADY_SECONDS = 30, 600
 Found = tuple[Entry, Reason]
 
 
+class Latch:
+    """An asyncio.Event that cannot be cleared, at a fraction of the cost."""
+
+    __slots__ = ("_waiters",)
+
+    def __init__(self) -> None:
+        self._waiters: list[asyncio.Future[None]] | None = []
+
+    def is_set(self) -> bool:
+        return self._waiters is None
+
+    def set(self) -> None:
+        for each in self._waiters or ():
+            if not each.done():
+                each.set_result(None)
+        self._waiters = None
+
+    def wait(self) -> "asyncio.Future[None]":
+        future: asyncio.Future[None] = asyncio.Future()
+        if self._waiters is None:
+            future.set_result(None)
+        else:
+            self._waiters.append(future)
+        return future
+
+
 class Pending:
     """A response on its way from the origin or a tier. If it `is_purged`, it is not stored."""
 
@@ -91,7 +117,7 @@ class Fetch(Pending):
         self.why = why
         self.collapse_key = key
         self.time = OriginTime()
-        self.arrived = asyncio.Event()
+        self.arrived = Latch()
 
 
 class Waiter:

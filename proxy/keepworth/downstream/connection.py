@@ -15,6 +15,7 @@ from keepworth.downstream.proxy_header import ProxyHeader
 from keepworth.downstream.response_writer import ResponseWriter
 from keepworth.downstream.server import Server
 from keepworth.downstream.trust import client_at
+from keepworth.downstream.turns import SMALL_BODY
 from keepworth.downstream.upload import Upload
 from keepworth.downstream.writing import CLOSE, KEEP, around_hit, head_of
 from keepworth.model.messages import (
@@ -314,6 +315,9 @@ class Connection(ResponseWriter):
             self._response = response
             if isinstance(response.tunnel, Channel):
                 await self._tunnel(response, response.tunnel, request.route.timeouts.stream)
+            elif type(body := response.body) is bytes and self._can_defer(body):
+                server.turns.writes.add(self, head_of(response, head.ending, self._edits) + body)
+                self._sent = len(body)
             else:
                 await self._send(head, request, response)
         except (ProxyError, OSError) as error:
@@ -331,6 +335,10 @@ class Connection(ResponseWriter):
             self._task = self._response = None
         self._end_exchange()
         self._advance()
+
+    def _can_defer(self, body: bytes) -> bool:
+        """Whether nothing else will be written before the next request is read."""
+        return len(body) <= SMALL_BODY and not (self._is_last or self._buffer or self._upload)
 
     async def _tunnel(self, response: Response, origin: Channel, idle_timeout: float) -> None:
         self.write(head_of(response, KEEP, self._edits))

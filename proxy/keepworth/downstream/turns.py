@@ -6,6 +6,7 @@ from typing import Protocol
 
 from keepworth.cache.engine import Engine
 from keepworth.model.messages import Hit
+from keepworth.net.channel import WriteBatch
 
 log = logging.getLogger("keepworth")
 
@@ -34,6 +35,7 @@ class Turns:
         self._engine, self.idle_seconds = engine, idle_seconds
         self.loop = asyncio.get_running_loop()
         self._batch: dict[Taker, None] = {}
+        self.writes = WriteBatch()
         self._untimed: list[Taker] = []
         self._lone_batches = self._unbatched = 0
 

@@ -20,6 +20,7 @@ class Channel(asyncio.Protocol):
     def __init__(self, send_timeout: float, loop: asyncio.AbstractEventLoop | None = None) -> None:
         self.loop = loop or asyncio.get_running_loop()
         self.send_timeout = send_timeout
+        self.deferred = b""
         self.is_lost = False
         self.is_congested = False
         self.raw: Inbox | None = None
@@ -65,6 +66,8 @@ class Channel(asyncio.Protocol):
         self._wake_writer()
 
     def write(self, data: bytes) -> None:
+        if self.deferred:
+            data, self.deferred = self.deferred + data, b""
         if not self.transport.is_closing():
             self.transport.write(data)
 
@@ -101,6 +104,8 @@ class Channel(asyncio.Protocol):
 
     def close(self) -> None:
         """Close once what has been written is sent, or the peer has stopped taking it."""
+        if self.deferred:
+            self.write(b"")
         if not self.transport.is_closing():
             if self.transport.get_write_buffer_size():
                 self._watch_for_stall()
@@ -157,6 +162,28 @@ class Channel(asyncio.Protocol):
     def _wake_writer(self) -> None:
         if self._drained is not None and not self._drained.done():
             self._drained.set_result(None)
+
+
+class WriteBatch:
+    """Makes the writes of one turn of the loop together, before any more input is read.
+
+    Each system call empties the processor's caches, so this is cheaper than writing in between.
+    """
+
+    def __init__(self) -> None:
+        self._channels: list[Channel] = []
+
+    def add(self, channel: Channel, data: bytes) -> None:
+        if not self._channels:
+            channel.loop.call_soon(self._write)
+        self._channels.append(channel)
+        channel.deferred += data
+
+    def _write(self) -> None:
+        channels, self._channels = self._channels, []
+        for each in channels:
+            if each.deferred:
+                each.write(b"")
 
 
 class Inbox:

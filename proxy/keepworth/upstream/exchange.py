@@ -21,7 +21,7 @@ from keepworth.model.messages import (
     Trailers,
     drop_frames,
 )
-from keepworth.net.channel import Channel, Inbox
+from keepworth.net.channel import Channel, Inbox, WriteBatch
 from keepworth.net.leftovers import Leftovers
 from keepworth.rules.headers import Headers, Line, is_event_stream, tokens, whole_number
 from keepworth.rules.reasons import Reason
@@ -111,10 +111,13 @@ class Exchange:
         self._response: OriginResponse | None = None
         self.has_heard = False
 
-    async def run(self, head: bytes, began: float) -> OriginResponse:
+    async def run(self, head: bytes, began: float, batch: WriteBatch) -> OriginResponse:
         connection, body = self._connection, self._request.body
         connection.exchange = self
-        connection.write(head)
+        if body is None:
+            batch.add(connection, head)
+        else:
+            connection.write(head)
         if connection.transport.is_closing():
             self.connection_ended(ConnectionResetError())
         elif body is None:

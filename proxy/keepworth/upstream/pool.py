@@ -3,12 +3,14 @@
 import asyncio
 import logging
 import ssl
+from collections import OrderedDict
 from math import inf
 from time import perf_counter
 
 from keepworth.config.schema import Limits
 from keepworth.config.values import Origin
 from keepworth.model.messages import OriginError, OriginResponse, Request, drop_frames
+from keepworth.net.channel import WriteBatch
 from keepworth.net.dialing import Dial, unreachable
 from keepworth.net.tls import ClientTls
 from keepworth.rules.reasons import Reason
@@ -32,7 +34,9 @@ class Pool:
         self._dial = dial
         self._context = tls.context if tls else None
         self._server_name = tls.name_for(origin.address.host) if tls else None
-        self._slots = asyncio.Semaphore(limits.origin_connections)
+        self._free_slots = limits.origin_connections
+        self._queue: OrderedDict[asyncio.Future[None], None] = OrderedDict()
+        self._batch = WriteBatch()
         self._idle: dict[OriginConnection, None] = {}
         # Requests in progress, and those that wait for a slot.
         self.busy = 0
@@ -50,21 +54,25 @@ class Pool:
         may_repeat = request.body is None and request.method in IDEMPOTENT
         may_have_arrived = False
         try:
-            await self._take_slot(request)
+            if not self._try_slot():
+                await self._wait_for_slot(request)
             if connection := self._take_idle(_IDLE_SECONDS if may_repeat else _FRESH_SECONDS):
                 exchange = Exchange(connection, request, self._limits, self._release)
                 try:
-                    return await exchange.run(head, perf_counter())
+                    return await exchange.run(head, perf_counter(), self._batch)
                 except OriginError as error:
                     # The origin may have closed an idle connection just as it was taken.
                     if exchange.has_heard or error.status == 504 or not may_repeat:
                         raise
                     drop_frames(error)
                 may_have_arrived = True
-                await self._take_slot(request)
+                if not self._try_slot():
+                    await self._wait_for_slot(request)
             began = perf_counter()
             connection = await self._connect(request, haste)
-            return await Exchange(connection, request, self._limits, self._release).run(head, began)
+            return await Exchange(connection, request, self._limits, self._release).run(
+                head, began, self._batch
+            )
         except OriginError as error:
             self._warn(error)
             error.reached_before |= may_have_arrived
@@ -77,27 +85,42 @@ class Pool:
         except OSError as error:
             raise unreachable(error) from error
         exchange = Exchange(connection, request, self._limits, close_if_open)
-        return await exchange.run(head, perf_counter())
+        return await exchange.run(head, perf_counter(), self._batch)
 
     def retire(self) -> None:
         self._is_retired = True
         for connection in list(self._idle):
             connection.transport.abort()
 
-    async def _take_slot(self, request: Request) -> None:
+    def _try_slot(self) -> bool:
         self.busy += 1
-        if not self._slots.locked():
-            await self._slots.acquire()
-            return
+        if not self._free_slots:
+            return False
+        self._free_slots -= 1
+        return True
+
+    async def _wait_for_slot(self, request: Request) -> None:
+        self._queue[turn := asyncio.get_running_loop().create_future()] = None
         try:
             async with asyncio.timeout(request.route.timeouts.connect):
-                await self._slots.acquire()
+                await turn
         except BaseException as error:
             self.busy -= 1
+            self._queue.pop(turn, None)
+            if turn.done() and not turn.cancelled():
+                self._pass_slot_on()
             if not isinstance(error, TimeoutError):
                 raise
             message = "The origin has as many requests as limits.origin_connections allows."
             raise OriginError(503, Reason.ORIGIN_BUSY, message, reached=False) from None
+
+    def _pass_slot_on(self) -> None:
+        while self._queue:
+            turn, _ = self._queue.popitem(last=False)
+            if not turn.done():
+                return turn.set_result(None)
+        self._free_slots += 1
+        return None
 
     def _take_idle(self, most_idle: float) -> OriginConnection | None:
         while self._idle:
@@ -110,7 +133,7 @@ class Pool:
 
     def _release(self, connection: OriginConnection | None) -> None:
         self.busy -= 1
-        self._slots.release()
+        self._pass_slot_on()
         if connection is None:
             return
         connection.idle_since = now = connection.loop.time()
