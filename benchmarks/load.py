@@ -71,15 +71,17 @@ def drive(
     stride: int = 1,
     span: int = 10**12,
     more: str = "",
+    pause_ms: int = 0,
 ) -> dict:
     """Goes round the paths from where the last call stopped.
 
-    NEW in a path is a number that rises by `stride` and wraps at `span`.
+    NEW in a path is a number that rises by `stride` and wraps at `span`. Each connection
+    waits `pause_ms` between requests.
     """
     position = getattr(server, "position", 0)
     with tempfile.TemporaryDirectory() as folder:
         files = {
-            "script": _SCRIPT,
+            "script": _SCRIPT + f"function delay() return {pause_ms} end" * bool(pause_ms),
             "paths": "\n".join(paths),
             "heads": "\n".join(browser_headers(is_balanced=server.is_balanced, more=more)),
         }

@@ -84,6 +84,28 @@ def mixed_traffic(origin: int) -> None:
     print(f"\nCPU of two workers on a Zipf mix: {median(b / a for a, b in costs):.2f} of one's")
 
 
+def misses_with_a_disk(origin: int) -> None:
+    """Memory and the disk are both full, so both evict."""
+    paths, disk = (
+        [f"/keep/{KIB}/NEW"],
+        {"cache_disk_path": "{folder}/d", "cache_disk_size": "64MiB"},
+    )
+    rig.heading("1 KiB misses a second", "Cores", "Memory alone", "With a disk", "Ratio")
+    for cores in ({rig.PROXY_CORE}, BOTH_CORES):
+        with (
+            rig.proxy("keepworth", origin, 32 * MIB, cores=cores) as without,
+            rig.proxy("keepworth", origin, 32 * MIB, cores=cores, **disk) as with_it,
+        ):
+            for server in (without, with_it):
+                warm(server, paths, 40_000)
+            rates = [
+                [drive(each, paths, 2, 64)["requests"] / 2 for each in (without, with_it)]
+                for _ in range(9)
+            ]
+        medians = (f"{median(each):,.0f}" for each in zip(*rates, strict=True))
+        rig.row(len(cores), *medians, f"{median(b / a for a, b in rates):.2f}")
+
+
 def live_hit_ratio(
     origin: int, nodes: int, memory: int, is_hashed: bool = False, **settings
 ) -> str:
@@ -180,5 +202,11 @@ if __name__ == "__main__":
         replayed(read_trace(sys.argv[1:]).trace)
     else:
         with rig.origin(KIB, 10 * KIB) as started:
-            for measure in (hits_from_memory, mixed_traffic, hit_ratios, start_up):
+            for measure in (
+                hits_from_memory,
+                mixed_traffic,
+                misses_with_a_disk,
+                hit_ratios,
+                start_up,
+            ):
                 measure(started.port)

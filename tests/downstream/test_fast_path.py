@@ -11,6 +11,7 @@ from keepworth.downstream.fast_path import FastReader
 from keepworth.downstream.parsing import parse_head
 from keepworth.downstream.trust import UntrustedProxies, vouched_for
 from keepworth.model.messages import Request
+from keepworth.net import shapes
 from tests.support.origin import Reply
 from tests.support.proxy import until
 
@@ -31,6 +32,11 @@ USUAL = [
     b"Empty: ",
     b"TE: trailers",
     b"Via: 1.1 other",
+    b"X-Forwarded-For: 192.0.2.3",
+    b"Keep-Alive: timeout=5",
+    b'If-None-Match: W/"1"',
+    b"If-Modified-Since: Sat, 01 Jan 2000 00:00:00 GMT",
+    b"100%b: %b",
 ]
 ODD = [
     b"Content-Length: 0",
@@ -43,6 +49,8 @@ ODD = [
 ]
 FRAMING = [
     b"Connection: close",
+    b"connection: Keep-Alive",
+    b"CONNECTION: CLOSE\r\nClose: 1",
     b"Connection: keep-alive, upgrade",
     b"Upgrade: websocket",
     b"content-length: 5",
@@ -59,7 +67,8 @@ def generate(random, oddness, odd=ODD, intact=0):
     random.shuffle(lines)
     target = random.choice([b"/a", b"/a", b"/big", b"/vary", b"/private", b"http://site.test/a"])
     method = random.choice([b"GET"] * 8 + [b"HEAD", b"DELETE"])
-    data = b"%b %b HTTP/1.1\r\n%b\r\n\r\n" % (method, target, b"\r\n".join(lines))
+    minor = random.random() > oddness / 4
+    data = b"%b %b HTTP/1.%d\r\n%b\r\n\r\n" % (method, target, minor, b"\r\n".join(lines))
     while random.random() < oddness:
         at = random.randrange(intact, len(data) - intact // 16)
         data = data[:at] + random.choice(NOISE) + data[at + random.randrange(2) :]
@@ -67,35 +76,44 @@ def generate(random, oddness, odd=ODD, intact=0):
 
 
 @pytest.mark.parametrize("trusted", [[], ["::1"], ["192.0.2.9"]])
-async def test_whatever_it_accepts_the_parser_reads_alike(trusted):
+async def test_whatever_it_accepts_the_parser_reads_alike(trusted, monkeypatch):
     config = Config(origin="127.0.0.1:1", trusted_proxies=trusted)
-    random, kinds, reader = Random(1), Counter(), FastReader(config, UntrustedProxies())
+    monkeypatch.setattr(shapes, "_SIGHTINGS_FOR_A_PATTERN", 3)
+    random, kinds, reader = Random(1), Counter(), FastReader(config, UntrustedProxies(), b"us")
     for _ in range(10_000):
         data = generate(random, 0.5, [*ODD, *FRAMING])
         quick = reader.read(data, "::1", False)
         # Nothing of an earlier request may linger.
-        assert type(quick) is type(FastReader(config, UntrustedProxies()).read(data, "::1", False))
+        fresh = FastReader(config, UntrustedProxies(), b"us")
+        assert type(quick) is type(fresh.read(data, "::1", False))
         kinds[type(quick)] += 1
         if quick:
             assert data.index(b"\r\n\r\n") == len(data) - 4
             full = parse_head(data, Limits())
-            assert (quick.target, full.keeps_alive, full.has_body) == (full.target, True, False)
+            framing = quick.headers.framing if isinstance(quick, Request) else quick
+            assert (quick.target, full.has_body) == (full.target, False)
+            assert (framing.keeps_alive, framing.is_http10) == (full.keeps_alive, full.is_http10)
             expected = full.headers.end_to_end()
             if isinstance(quick, Request):
                 expected, partition = vouched_for(expected, "::1", "::1" in trusted)
                 assert quick.partition == partition
             headers = quick.headers if isinstance(quick, Request) else quick.headers.end_to_end()
             assert (headers.lines, headers.fields) == (expected.lines, expected.fields)
+            assert headers.packed() == expected.packed()
+            assert all(headers.get(name) == value for name, value in expected.fields.items())
             assert set(headers.names) == set(expected.fields)
     assert len(kinds) == 3
     assert min(kinds.values()) > 500
+
+
+VALIDATORS = {"ETag": '"1"', "Last-Modified": "Sat, 01 Jan 2000 00:00:00 GMT", "X-Md5": "0"}
 
 
 def handler(seen):
     echo = repr([each for each in seen.headers.lines if each[0] != "Via"]).encode()
     vary = {"Vary": "Accept-Encoding"} if seen.target == "/vary" else {}
     cc = "private" if seen.target == "/private" else "max-age=60"
-    return Reply(echo + bytes(40_000 * (seen.target == "/big")), cc, {"ETag": '"1"', **vary})
+    return Reply(echo + bytes(40_000 * (seen.target == "/big")), cc, VALIDATORS | vary)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,7 +1,7 @@
 """Shapes what the cache holds into the response that a request calls for."""
 
 import secrets
-from functools import partial
+from functools import lru_cache, partial
 from http import HTTPStatus
 from math import floor
 
@@ -50,13 +50,24 @@ def cache_status(
     detail: Reason | None = None,
 ) -> bytes:
     """RFC 9211. With an entry, and no reason to have gone forward, it is a hit."""
-    text = (
-        f"keepworth; fwd={forwarded!s}" if forwarded else "keepworth; hit" if entry else "keepworth"
+    ttl = (
+        None
+        if entry is None
+        else floor(entry.expires - entry.born) - _bounded(floor(now - entry.born))
     )
+    return _spelt_status(forwarded, origin_status, ttl, flag, detail)
+
+
+@lru_cache(maxsize=256)
+def _spelt_status(
+    forwarded: Reason | None, origin_status: int, ttl: int | None, flag: str, detail: Reason | None
+) -> bytes:
+    text = "keepworth"
+    text += f"; fwd={forwarded!s}" if forwarded else "" if ttl is None else "; hit"
     if origin_status:
         text += f"; fwd-status={origin_status}"
-    if entry is not None:
-        text += f"; ttl={floor(entry.expires - entry.born) - _bounded(floor(now - entry.born))}"
+    if ttl is not None:
+        text += f"; ttl={ttl}"
     if flag:
         text += f"; {flag}"
     return f"{text}; detail={detail!s}".encode() if detail else text.encode()

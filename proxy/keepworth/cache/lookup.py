@@ -35,7 +35,7 @@ def find_hit(cache: State, request: Request, now: float) -> Entry | None:
     if copy is not None and copies is not None:
         copies.used.setdefault(copy, copy.hits)
     else:
-        memory.store.request(entry.key, now)
+        memory.store.count_hit(entry.key, now)
     return entry
 
 

@@ -37,7 +37,8 @@ async def receive(cache: State, fetch: Fetch, response: OriginResponse) -> None:
     request = fetch.request
     verdict = response.refusal or assess_for(fetch, response.status, response.headers)
     is_own = cache.owns(request)
-    is_all_that_is_known = is_own and not (cache.tiers or cache.memory.has_any(request.key))
+    may_be_in_a_tier = cache.tiers and request.tier_entries != []
+    is_all_that_is_known = is_own and not (may_be_in_a_tier or cache.memory.has_any(request.key))
     if not is_all_that_is_known or cache.in_flight.count_for(request.url) > 1:
         is_storable = isinstance(verdict, Freshness)
         if await remove_outdated(cache, request, response, fetch, is_storable):

@@ -25,6 +25,9 @@ async def look_in_tiers(
     is_uncacheable = cache.in_flight.is_uncacheable(request, cache.clock())
     if is_uncacheable or (held and not held.permits.shareable):
         return None
+    if len(cache.tiers) == 1 and await cache.tiers[0].lacks(request.key):
+        request.tier_entries = []
+        return None
     found = await _read_together(cache, request, key)
     if found is None:
         return None

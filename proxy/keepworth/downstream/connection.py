@@ -334,7 +334,8 @@ class Connection(ResponseWriter):
             server.engine.finish(request, response, self._sent)
             self._task = self._response = None
         self._end_exchange()
-        self._advance()
+        if self._buffer or self._has_eof or self._is_paused:
+            self._advance()
 
     def _can_defer(self, body: bytes) -> bool:
         """Whether nothing else will be written before the next request is read."""

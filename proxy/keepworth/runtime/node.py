@@ -30,6 +30,7 @@ from keepworth.downstream.proxy_protocol import ProxyListener
 from keepworth.downstream.server import Server
 from keepworth.model.purges import Purge
 from keepworth.net.tls import ServerTls, server_context
+from keepworth.runtime.huge_pages import huge_pages
 from keepworth.stats.access_log import AccessLog
 from keepworth.stats.snapshot import Snapshot
 from keepworth.stats.wait_sampler import MOST_BYTES, Sample, WaitSampler
@@ -80,6 +81,7 @@ class Node:
         stack.push_async_callback(self.engine.close)
         self.engine.blocks = assembler = Assembler(self.engine)
         stack.push_async_callback(assembler.close)
+        stack.enter_context(huge_pages(self.engine.memory.store))
         self.server.origins.start()
         stack.callback(lambda: self.server.origins.retire())
         if mesh is not None:

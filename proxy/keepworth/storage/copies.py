@@ -6,6 +6,7 @@ from collections.abc import Callable
 from keepworth.model.entry import Entry
 from keepworth.model.messages import Request
 from keepworth.model.recent import Recent
+from keepworth.rules.freshness import STATED
 
 # So that the table never takes long to grow or to search.
 _MOST_KEYS = 30_000
@@ -45,7 +46,12 @@ class Copies:
     def find(self, request: Request, now: float) -> Entry | None:
         if (held := self._held.get(request.key)) is not None:
             for entry in held.entries:
-                if request.can_use(entry, now):
+                # The usual case is settled here, as in Memory.find.
+                if (
+                    entry.variant is None
+                    and entry.permits.source in STATED
+                    and b"authorization" not in request.headers.names
+                ) or request.can_use(entry, now):
                     return entry
         return None
 

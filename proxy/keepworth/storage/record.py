@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from functools import lru_cache
 from typing import Any
 
 from keepworth.model import keys
@@ -12,6 +13,9 @@ from keepworth.rules.vary import Variant
 
 VERSION = 1
 _OPTIONAL = "origin_lines", "surrogate_control"
+_to_json = json.JSONEncoder(
+    separators=(",", ":"), check_circular=False, default=lambda data: data.decode("latin-1")
+).encode
 
 
 class Corrupt(Exception):
@@ -20,13 +24,13 @@ class Corrupt(Exception):
 
 def encode(entry: Entry, **extra: Any) -> bytes:
     variant = entry.variant
+    head = b"HTTP/1.1 %d %b\r\n%b" % (entry.status, entry.phrase, entry.packed_headers)
     fields = {
-        "key": entry.key,
+        "key": entry.key.decode("latin-1"),
         "status": entry.status,
-        "head": b"HTTP/1.1 %d %b\r\n%b" % (entry.status, entry.phrase, entry.packed_headers),
+        "head": head.decode("latin-1"),
         "born": entry.born,
         "expires": entry.expires,
-        "permits": entry.permits._asdict(),
         "variant": variant
         and [variant.names, variant.values, sorted(variant.codings), variant.language],
         "span": entry.span,
@@ -34,14 +38,18 @@ def encode(entry: Entry, **extra: Any) -> bytes:
         "seconds": entry.seconds,
         "cost": entry.cost,
         "terms": entry.terms,
-        **{name: value for name in _OPTIONAL if (value := getattr(entry, name)) is not None},
-        **({"sliced": entry.sliced} if entry.sliced else {}),
         **extra,
     }
-    text = json.dumps(
-        fields, separators=(",", ":"), default=lambda data: data.decode("latin-1")
-    ).encode()
+    for name in (*_OPTIONAL, "sliced"):
+        if (value := getattr(entry, name)) is not None:
+            fields[name] = value
+    text = f'{{"permits":{_spelt(entry.permits)},{_to_json(fields)[1:]}'.encode()
     return b"%08x%b" % (zlib.crc32(text), text)
+
+
+@lru_cache(maxsize=256)
+def _spelt(permits: Permits) -> str:
+    return _to_json(permits._asdict())
 
 
 def decode(data: bytes, request_key: bytes) -> tuple[Entry, dict[str, Any]]:

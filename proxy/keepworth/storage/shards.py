@@ -10,7 +10,7 @@ from itertools import chain, zip_longest
 from operator import is_not
 from typing import Any, TypeVar, cast
 
-from keepworth_policies import Store
+from keepworth_policies import Item, Store
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -70,6 +70,23 @@ def split_if_large(table: dict[K, V]) -> dict[K, V]:
 class ShardedStore(Store[K, V]):
     """Replay has no use for this: it would pay on every request, and minds no pause."""
 
+    # The shards of `_items`, once it has them, to spare a hit two calls.
+    _parts: list[dict[K, Item]] | None = None
+
+    def peek(self, key: K) -> V | None:
+        parts = self._parts
+        item = (self._items if parts is None else parts[hash(key) % _SHARDS]).get(key)
+        return None if item is None else item._value
+
+    def count_hit(self, key: K, now: float) -> None:
+        """`request`, for a key that is stored."""
+        parts = self._parts
+        item = (self._items if parts is None else parts[hash(key) % _SHARDS])[key]
+        try:
+            self._policy.on_hit(item, now)
+        except Exception as error:
+            self._abandon_policy(error)
+
     def swap(self, key: K, value: V, size: int, expires: float) -> bool:
         """Put a value of about the same size in a stored one's place in the policy's order."""
         item = self._items[key]
@@ -81,3 +98,4 @@ class ShardedStore(Store[K, V]):
 
     def split_if_large(self) -> None:
         self._items = split_if_large(self._items)
+        self._parts = getattr(self._items, "_parts", None)

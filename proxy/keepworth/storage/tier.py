@@ -77,6 +77,10 @@ class Tier(ABC):
     async def announce(self, purges: Sequence[Purge]) -> None:  # noqa: B027
         """Tell other nodes of a purge that began here."""
 
+    async def lacks(self, request_key: bytes) -> bool:
+        """True only if `find` would have nothing. It is for a tier that can tell more cheaply."""
+        return False
+
     def unwritten(self, request_key: bytes) -> list[Entry]:
         """What it has been given, and other processes cannot find yet. The newest is first."""
         return []

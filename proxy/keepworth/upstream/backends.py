@@ -17,6 +17,8 @@ from keepworth.upstream.breaker import Breaker
 from keepworth.upstream.pool import Pool
 
 _LOOKUP_SECONDS, _LOOKUP_SECONDS_IN_TROUBLE = 10.0, 0.25
+# Each new address costs a handshake.
+_SECURE_LOOKUP_SECONDS = 60.0
 _MOST_ADDRESSES = 64
 
 
@@ -52,10 +54,19 @@ class Backends:
 
     def keep_current(self, now: float, is_in_trouble: bool = False) -> None:
         """Looks the name up again if that is due. No request need wait for it."""
-        pause = _LOOKUP_SECONDS_IN_TROUBLE if is_in_trouble else _LOOKUP_SECONDS
+        usual = _SECURE_LOOKUP_SECONDS if self.origin.secure else _LOOKUP_SECONDS
+        pause = _LOOKUP_SECONDS_IN_TROUBLE if is_in_trouble else usual
         if self.is_named and now >= self._looked_up_at + pause and not self._is_retired:
             self._looked_up_at = inf
             self.lookup = asyncio.create_task(self._look_up())
+
+    def states(self) -> list[tuple[str, bool, int]]:
+        """Each one's name, whether it is up, and its requests. A hosted service's addresses change
+        by the minute, so an https name is reported as one, or its series would have no end."""
+        rows = [(each.name, each.breaker.is_up, each.pool.busy) for each in self.current]
+        if not self.origin.secure:
+            return rows
+        return [(str(self.origin), any(row[1] for row in rows), sum(row[2] for row in rows))]
 
     def retire(self) -> None:
         self._is_retired = True

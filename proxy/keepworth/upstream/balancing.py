@@ -2,19 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Awaitable, Collection, Sequence
 from functools import partial
 from itertools import count
 from math import inf
 from random import random
 from time import perf_counter
 
-from keepworth.config.values import Origin
 from keepworth.model.messages import Content, OriginError, OriginResponse, Request, drop_frames
 from keepworth.model.resuming import make_resumable
 from keepworth.rules.reasons import Reason
 from keepworth.upstream.backends import Backend, Backends
 from keepworth.upstream.breaker import FAILURES_TO_TRIP
+from keepworth.upstream.heads import head_for_origin, host_for, relocate
 from keepworth.upstream.pool import IDEMPOTENT
 
 log = logging.getLogger("keepworth")
@@ -28,34 +28,35 @@ _POLL_SECONDS = 0.05
 
 _turns = count(1)
 
-HeadFor = Callable[[Request, Origin], bytes]
-
 
 class Balancer:
     """A failover follows a request that cannot have arrived, and a repeat one that may have."""
 
-    def __init__(self, origins: Sequence[Backends], head_for: HeadFor) -> None:
-        self._origins, self._head_for = origins, head_for
+    def __init__(self, origins: Sequence[Backends], via: bytes) -> None:
+        self._origins, self._via = origins, via
         self._named = [each for each in origins if each.is_named]
         # One https name is often a CDN's, where a second handshake would gain nothing.
         self._prefers_open = len(origins) == 1 and origins[0].origin.secure
         self._repeats = _MOST_SAVED_REPEATS
         self._refused_at = -inf
 
-    async def send(self, request: Request) -> tuple[Origin, OriginResponse]:
-        now = perf_counter()
+    def send(self, request: Request) -> Awaitable[OriginResponse]:
         for each in self._named:
-            each.keep_current(now)
+            each.keep_current(perf_counter())
         backends = self._backends()
         if len(backends) == 1 and not request.route.settings.retry_for:
-            return backends[0].origin, await self._ask(backends[0], request, None)
+            return self._ask(backends[0], request, None)
+        return self._send_with_retries(request)
+
+    async def _send_with_retries(self, request: Request) -> OriginResponse:
+        now = perf_counter()
         self._repeats = min(self._repeats + _REPEAT_SHARE, _MOST_SAVED_REPEATS)
         backend, response = await self._ask_any(request, set())
         is_plain = request.body is None and not (response.tunnel or response.ends_at_close)
         if request.method == b"GET" and is_plain:
             again = partial(self._ask_again, request, backend, now)
             make_resumable(response, Reason.ORIGIN_CLOSED, again)
-        return backend.origin, response
+        return response
 
     def _backends(self) -> list[Backend]:
         origins = self._origins
@@ -155,9 +156,10 @@ class Balancer:
             backend.breaker.is_on_trial &= not is_trial
 
     async def _ask(self, backend: Backend, request: Request, haste: float | None) -> OriginResponse:
-        began, breaker = perf_counter(), backend.breaker
+        began, breaker, origin = perf_counter(), backend.breaker, backend.origin
+        host = host_for(request, origin)
         try:
-            head = self._head_for(request, backend.origin)
+            head = head_for_origin(request, host, self._via)
             response = await backend.pool.send(request, head, haste)
         except OriginError as error:
             if error.reached:
@@ -173,6 +175,8 @@ class Balancer:
             breaker.succeeded(began, perf_counter())
             if breaker.is_up and not was_up and len(self._backends()) > 1:
                 log.info("%s is back", backend.name)
+        if host != request.host or (request.is_forwarded and origin.secure != request.secure):
+            relocate(response, request, host, origin)
         return response
 
     def _note_failure(

@@ -14,23 +14,24 @@ _LOCATIONS = (b"location", b"content-location")
 
 
 def head_of(request: Request, target: bytes, host: bytes, plus: bytes, via: bytes) -> bytes:
-    if host == request.host != request.headers.fields.get(b"host", host):
+    fields, lines = request.headers.fields, request.headers.packed()
+    if host == request.host != fields.get(b"host", host):
         host = _as_signed(request)
-    start = b"%b %b HTTP/1.1\r\nHost: %b" % (request.method, target, host)
-    lines = [start, _HOST_LINE.sub(b"", b"\r\n" + request.headers.packed())]
-    if request.body is not None and b"content-length" not in request.headers.fields:
-        lines.append(b"Transfer-Encoding: chunked\r\n")
-    lines += plus, via
-    return b"".join(lines)
+    if lines.startswith(b"Host: "):
+        lines = lines[lines.index(b"\r") :]
+    else:
+        lines = _HOST_LINE.sub(b"", b"\r\n" + lines)
+    if request.body is not None and b"content-length" not in fields:
+        plus = b"Transfer-Encoding: chunked\r\n" + plus
+    return b"%b %b HTTP/1.1\r\nHost: %b%b%b%b" % (request.method, target, host, lines, plus, via)
 
 
-def head_for_origin(via: bytes, request: Request, origin: Origin) -> bytes:
+def head_for_origin(request: Request, host: bytes, via: bytes) -> bytes:
     """For an origin that the operator has named."""
-    host = host_for(request, origin)
     # An origin that is addressed by its own name is not told of ours: a hosted one would
     # redirect to https for ever on being told that the client used http.
-    is_told = host == request.host and not request.is_forwarded
-    head = head_of(request, request.target, host, _about_the_client(request) * is_told, via)
+    plus = _about_the_client(request) if host == request.host and not request.is_forwarded else b""
+    head = head_of(request, request.target, host, plus, via)
     return head if request.route.request_edits is None else edited(request, head)
 
 
@@ -43,10 +44,12 @@ def edited(request: Request, head: bytes) -> bytes:
 
 
 def _about_the_client(request: Request) -> bytes:
-    fields, lines = request.headers.fields, b""
-    if b"x-forwarded-proto" not in fields:
-        lines += b"X-Forwarded-Proto: %b\r\n" % _scheme(request)
-    if b"x-forwarded-host" not in fields:
+    names, lines = request.headers.names, b""
+    if b"x-forwarded-proto" not in names:
+        lines = (
+            b"X-Forwarded-Proto: https\r\n" if request.secure else b"X-Forwarded-Proto: http\r\n"
+        )
+    if b"x-forwarded-host" not in names:
         lines += b"X-Forwarded-Host: %b\r\n" % request.host
     return lines
 

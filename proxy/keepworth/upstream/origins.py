@@ -4,7 +4,6 @@ import asyncio
 import secrets
 import time
 from collections.abc import Awaitable, Collection, Hashable
-from functools import partial
 
 from cachetools import LRUCache
 
@@ -32,7 +31,7 @@ from keepworth.upstream.forward_dialer import (
     open_tunnel,
     parent_refusal,
 )
-from keepworth.upstream.heads import edited, head_for_origin, head_of, host_for, relocate
+from keepworth.upstream.heads import edited, head_of, host_for, relocate
 from keepworth.upstream.health import HealthCheck
 from keepworth.upstream.pool import Pool
 
@@ -107,9 +106,10 @@ class Origins:
     def states(self) -> dict[str, tuple[bool, int]]:
         """By backend: whether it is up, and how many requests it has now."""
         found: dict[str, tuple[bool, int]] = {}
-        for each in (each for backends in self._backends.values() for each in backends.current):
-            is_up, busy = found.get(each.name, (True, 0))
-            found[each.name] = is_up and each.breaker.is_up, busy + each.pool.busy
+        for backends in self._backends.values():
+            for name, is_up, busy in backends.states():
+                was_up, others = found.get(name, (True, 0))
+                found[name] = is_up and was_up, busy + others
         return found
 
     def send(self, request: Request) -> Awaitable[OriginResponse]:
@@ -175,15 +175,12 @@ class Origins:
         head = head_of(request, target, request.host, plus, self._via)
         return await self._pool(origin, tls, way).send(request, head)
 
-    async def _send_once(self, request: Request) -> OriginResponse:
+    def _send_once(self, request: Request) -> Awaitable[OriginResponse]:
         if request.is_forwarded and not self._is_mapped_directly(request):
-            return await self._forward(request)
-        balancer = self._by_route.get(request.route) or self._balancer_for(request.route)
-        origin, response = await balancer.send(request)
-        host = host_for(request, origin)
-        if host != request.host or (request.is_forwarded and origin.secure != request.secure):
-            relocate(response, request, host, origin)
-        return response
+            return self._forward(request)
+        return (self._by_route.get(request.route) or self._balancer_for(request.route)).send(
+            request
+        )
 
     def _balancer_for(self, route: Route) -> Balancer:
         origins = each_of(route.settings.origin or self._config.origin)
@@ -191,7 +188,7 @@ class Origins:
             raise ProxyError(404, Reason.NO_ROUTE, "No route matches the request.")
         backends = tuple(self._backends_of(each, route.settings.origin_tls) for each in origins)
         if backends not in self._balancers:
-            self._balancers[backends] = Balancer(backends, partial(head_for_origin, self._via))
+            self._balancers[backends] = Balancer(backends, self._via)
         self._by_route[route] = self._balancers[backends]
         return self._balancers[backends]
 

@@ -6,10 +6,11 @@ import re
 import shutil
 import sqlite3
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from keepworth.config.document import ConfigError
 from keepworth.model import keys
@@ -60,6 +61,37 @@ COMMIT;
 PRAGMA journal_mode = WAL;
 """
 _FLOOR = "(SELECT value FROM state WHERE name = 'floor')"
+# The fewest of the lowest entries that have so many bytes.
+_LOWEST = """
+SELECT group_concat(id), max(rank) FROM (
+    SELECT id, rank, sum(size) OVER (ORDER BY rank, id) - size AS before
+    FROM (SELECT id, size, rank FROM entries ORDER BY rank LIMIT 256))
+WHERE before < ?"""
+_MOST_ROWS = 256
+
+
+class Row(NamedTuple):
+    """`body` is the bytes, or the name of a file that `reserve` has noted."""
+
+    key: bytes
+    record: bytes
+    body: bytes | str
+    size: int
+    cost: float
+    expires: float
+    now: float
+    tags: tuple[bytes, ...]
+
+
+def _in_parts(rows: Sequence[Sequence[object]]) -> Iterator[tuple[str, list[object]]]:
+    """A table of VALUES and its arguments. Each statement hands over the GIL several times, so
+    they are few. Their sizes are of few kinds, so that they stay prepared."""
+    start = 0
+    while left := len(rows) - start:
+        count = left if left <= 32 else min(left - left % 32, _MOST_ROWS)
+        marks = f"({','.join('?' * len(rows[0]))})"
+        yield f"(VALUES {','.join([marks] * count)})", [*chain(*rows[start : start + count])]
+        start += count
 
 
 def prepare(folder: Path) -> None:
@@ -97,10 +129,19 @@ class Index:
     def __init__(self, folder: Path) -> None:
         self._bodies = folder / "bodies"
         self._connection = sqlite3.connect(
-            folder / NAME, timeout=10, isolation_level=None, check_same_thread=False
+            folder / NAME,
+            timeout=10,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=256,
         )
         self.run = self._connection.execute
         self.run("PRAGMA synchronous = NORMAL")
+        # So that REPLACE takes an entry's body and tags along.
+        self.run("PRAGMA recursive_triggers = ON")
+        # In KiB. It holds all the pages that one batch of writes changes.
+        self.run("PRAGMA cache_size = -6144")
+        self.run("PRAGMA temp_store = MEMORY")
         self.run("PRAGMA journal_size_limit = 1048576")
         self.run("PRAGMA wal_autocheckpoint = 256")
         # Some builds zero what is deleted, which takes as much room in the log.
@@ -135,6 +176,19 @@ class Index:
         query = "SELECT key FROM entries WHERE key >= ? AND key < ? ORDER BY key LIMIT ?"
         return [key for (key,) in self.run(query, (first, stop, most))]
 
+    def holds_any(self, request_keys: Sequence[bytes]) -> set[bytes]:
+        """Those under which something is stored."""
+        found = set()
+        rows = [(n, key, keys.range_of_selectors(key)[1]) for n, key in enumerate(request_keys)]
+        for values, arguments in _in_parts(rows):
+            query = (
+                f"SELECT group_concat(column1) FROM {values} WHERE EXISTS "
+                "(SELECT 1 FROM entries WHERE key >= column2 AND key < column3)"
+            )
+            if numbers := self.value(query, *arguments):
+                found |= {request_keys[int(each)] for each in numbers.split(",")}
+        return found
+
     def put(
         self,
         key: bytes,
@@ -146,31 +200,44 @@ class Index:
         now: float,
         tags: tuple[bytes, ...],
     ) -> None:
-        """`body` is the bytes, or the name of a file that `reserve` has noted."""
-        file = body if isinstance(body, str) else None
-        if file and not self.value("SELECT 1 FROM files WHERE name = ?", file):
-            return
-        hits = self.value("SELECT hits FROM entries WHERE key = ?", key) or 1
-        self.run("DELETE FROM entries WHERE key = ?", (key,))
-        worth = cost / (size + len(record))
-        number = self.run(
-            f"INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, {_FLOOR} + ?, ?, ?, ?, ?)",
-            (key, size + len(record), worth, hits, hits * worth, expires, now, file, record),
-        ).lastrowid
-        if file:
-            self.run("UPDATE files SET is_loose = 0, size = ? WHERE name = ?", (size, file))
-        else:
-            self.run("INSERT INTO bodies VALUES (?, ?)", (number, body))
-        self._connection.executemany(
-            "INSERT INTO tags VALUES (?, ?)", [(tag, number) for tag in tags]
+        self.put_all([Row(key, record, body, size, cost, expires, now, tags)])
+
+    def put_all(self, rows: Sequence[Row]) -> None:
+        """Their keys differ. Each keeps the hits of the entry that it replaces."""
+        entries, bodies, tags = [], [], []
+        for key, record, body, size, cost, expires, now, its_tags in rows:
+            file = body if isinstance(body, str) else None
+            if file is None:
+                bodies.append((key, body))
+            elif not self.value("SELECT 1 FROM files WHERE name = ?", file):
+                continue
+            size += len(record)
+            entries.append((key, size, cost / size, expires, now, file, record))
+            tags += [(key, tag) for tag in its_tags]
+        self._run_on(
+            "INSERT OR REPLACE INTO entries SELECT NULL, column1, column2, column3, "
+            f"coalesce(hits, 1), {_FLOOR} + coalesce(hits, 1) * column3, "
+            "column4, column5, column6, column7 FROM {} LEFT JOIN entries ON key = column1",
+            entries,
+        )
+        joined = "FROM {} CROSS JOIN entries ON key = column1"
+        self._run_on(f"INSERT INTO bodies SELECT id, column2 {joined}", bodies)
+        self._run_on(f"INSERT INTO tags SELECT column2, id {joined}", tags)
+        for each in rows:
+            if isinstance(each.body, str):
+                query = "UPDATE files SET is_loose = 0, size = ? WHERE name = ?"
+                self.run(query, (each.size, each.body))
+
+    def touch_all(self, hits: Mapping[bytes, int]) -> None:
+        self._run_on(
+            f"UPDATE entries SET hits = hits + column2, rank = {_FLOOR} + (hits + column2) * worth "
+            "FROM {} WHERE key = column1",
+            list(hits.items()),
         )
 
-    def touch(self, key: bytes, hits: int) -> None:
-        query = (
-            f"UPDATE entries SET hits = hits + :n, rank = {_FLOOR} + (hits + :n) * worth "
-            "WHERE key = :key"
-        )
-        self.run(query, {"n": hits, "key": key})
+    def _run_on(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
+        for values, arguments in _in_parts(rows):
+            self.run(statement.format(values), arguments)
 
     def reserve(self, name: str, size: int) -> None:
         """Note a file before making it. Only files noted here are ever deleted."""
@@ -188,16 +255,12 @@ class Index:
         self._remove_loose_files()
         while (excess := self.used() - capacity) > 0:
             with self.transaction():
-                rows = self.run(
-                    "SELECT id, size, rank FROM entries ORDER BY rank LIMIT 100"
-                ).fetchall()
-                for number, size, rank in rows:
-                    self.run("DELETE FROM entries WHERE id = ?", (number,))
+                [(numbers, rank)] = self.run(_LOWEST, (excess,)).fetchall()
+                if numbers:
+                    self.run(f"DELETE FROM entries WHERE id IN ({numbers})")
                     self.run("UPDATE state SET value = ? WHERE name = 'floor'", (rank,))
-                    if (excess := excess - size) <= 0:
-                        break
             self._remove_loose_files()
-            if not rows:
+            if not numbers:
                 break
         if (self.value("PRAGMA freelist_count") * _PAGE) > capacity - self.used() + capacity // 100:
             self._connection.executescript("PRAGMA incremental_vacuum(4096)")

@@ -21,7 +21,8 @@ from keepworth.rules.reasons import Reason
 from keepworth.storage import record
 from keepworth.storage.disk.blocks import read_block, write_block
 from keepworth.storage.disk.bodies import GrowingBody, StoredBody
-from keepworth.storage.disk.index import Index, prepare
+from keepworth.storage.disk.index import Index, Row, prepare
+from keepworth.storage.disk.presence import Presence
 from keepworth.storage.disk.reading import read_body, read_records
 from keepworth.storage.tier import Block, Choose, Spool, Tier, TierError
 
@@ -30,6 +31,8 @@ T = TypeVar("T")
 _FAULTS = (OSError, sqlite3.Error, record.Corrupt)
 _MIB = 2**20
 _WRITE_SECONDS, _READ_SECONDS, _RETRY_SECONDS = 0.1, 2, 1
+_SMALL_BYTES = 64 * 1024
+_PRESENCE_SECONDS = 0.5
 _MOST_TOUCHES = 10_000
 # SQLite's log comes on top of its pages.
 _LOG_ALLOWANCE = 2 * _MIB
@@ -46,6 +49,17 @@ class _Spool(GrowingBody):
             self.reserved = (self.length + len(piece)) * 5 // 4
             await self.reserve(self.name, self.reserved)
         await super().append(piece)
+
+
+def _row_of(entry: Entry, checksum: int | None) -> Row:
+    if isinstance(entry.file, StoredBody):
+        body: bytes | str = entry.file.name
+        sums = entry.file.sums
+    else:
+        body, sums = entry.body, [zlib.crc32(entry.body) if checksum is None else checksum]
+    data = record.encode(entry, length=entry.length, sums=sums)
+    size = 0 if entry.sliced else entry.length
+    return Row(entry.key, data, body, size, entry.cost, entry.expires, time.time(), entry.tags)
 
 
 class DiskTier(Tier):
@@ -76,6 +90,7 @@ class DiskTier(Tier):
     async def open(self) -> None:
         await asyncio.to_thread(prepare, self._folder)
         self._writer, self._reader = Index(self._folder), Index(self._folder)
+        self._presence = Presence(self._reading, self._reader.holds_any, _PRESENCE_SECONDS)
         with suppress(*_FAULTS):
             self.position = self._reader.value("SELECT value FROM state WHERE name = 'position'")
         self._change(self._index_xkeys)
@@ -96,6 +111,11 @@ class DiskTier(Tier):
     def unwritten(self, request_key: bytes) -> list[Entry]:
         return list(reversed(self._unwritten.get(request_key, {}).values()))
 
+    async def lacks(self, request_key: bytes) -> bool:
+        if request_key in self._unwritten or not self._presence.is_worth_asking:
+            return False
+        return await self._presence.is_absent(request_key)
+
     async def find(self, request_key: bytes, choose: Choose) -> Entry | None:
         purged = list(self.pending.values())
         unwritten = self.unwritten(request_key)
@@ -103,6 +123,7 @@ class DiskTier(Tier):
             async with asyncio.timeout(_READ_SECONDS):
                 reading = self._reading.submit(read_records, self._reader, request_key)
                 rows = await asyncio.wrap_future(reading)
+                self._presence.learn(not rows)
                 # What is being written came after every pending purge that covers it.
                 sound = [each for each in rows if not any(purge.covers(each) for purge in purged)]
                 entry = choose([*unwritten, *sound])
@@ -291,6 +312,8 @@ class DiskTier(Tier):
             return
         entries, touches = list(self._queued.values()), self._touches
         self._queued, self._touches, self._timer, self._queued_bytes = {}, {}, None, 0
+        # In the thread, each checksum would let go of the GIL, and then wait to get it back.
+        sums = [zlib.crc32(e.body) if len(e.body) <= _SMALL_BYTES else None for e in entries]
 
         def written(_: object) -> None:
             for entry in entries:
@@ -301,7 +324,7 @@ class DiskTier(Tier):
                 if not others:
                     self._unwritten.pop(entry.request_key, None)
 
-        self._change(partial(self._write, entries, touches)).add_done_callback(written)
+        self._change(partial(self._write, entries, sums, touches)).add_done_callback(written)
 
     def _on_damage(self, name: str) -> None:
         self.failed(f"the body in {name} is corrupt")
@@ -335,33 +358,18 @@ class DiskTier(Tier):
         # Committed before the file is made, or a crash could leave one that nothing knows of.
         index.reserve(name, size)
 
-    def _write(self, entries: list[Entry], touches: dict[bytes, int]) -> None:
+    def _write(
+        self, entries: list[Entry], sums: list[int | None], touches: dict[bytes, int]
+    ) -> None:
         index = self._writer
         try:
             if entries:
                 # They are in the log and in the database at once.
                 index.leave_room(2 * sum(entry.size for entry in entries))
+            rows = list(map(_row_of, entries, sums))
             with index.transaction():
-                for entry in entries:
-                    file = entry.file
-                    if isinstance(file, StoredBody):
-                        body: bytes | str = file.name
-                        sums = file.sums
-                    else:
-                        body, sums = entry.body, [zlib.crc32(entry.body)]
-                    data = record.encode(entry, length=entry.length, sums=sums)
-                    index.put(
-                        entry.key,
-                        data,
-                        body,
-                        0 if entry.sliced else entry.length,
-                        entry.cost,
-                        entry.expires,
-                        time.time(),
-                        entry.tags,
-                    )
-                for key, hits in touches.items():
-                    index.touch(key, hits)
+                index.put_all(rows)
+                index.touch_all(touches)
         finally:
             for entry in entries:
                 if isinstance(entry.file, GrowingBody):
