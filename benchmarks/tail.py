@@ -43,9 +43,10 @@ def main() -> None:
                 times.append(max(each["most"] for each in own))
                 rig.row(label, server.name, *(f"{each:.1f} ms" for each in times))
         stats = ours.stats()
+        evicted, refreshed = stats["evictions"]["capacity"], stats["refreshes"]["refresh"]
         print(
-            f"\nkeepworth evicted {stats['evictions']['capacity']:,} entries, declined "
-            f"{stats['admissions_refused']:,} and refreshed {sum(stats['refreshes']['refresh'].values()):,}."
+            f"\nkeepworth evicted {evicted:,} entries, declined {stats['admissions_refused']:,} "
+            f"and refreshed {sum(refreshed.values()):,}."
         )
 
 

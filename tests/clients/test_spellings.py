@@ -28,7 +28,7 @@ CAPTURED = [
     b"Host: a\r\nUser-Agent: Go-http-client/1.1\r\nAccept-Encoding: gzip\r\n",
     b"Host: a\r\nUser-Agent: Go-http-client/1.1\r\nAccept-Encoding: gzip\r\nConnection: close\r\n",
     b"host: a\r\nconnection: keep-alive\r\naccept: */*\r\nuser-agent: node\r\n",
-    b"Host: a\r\nUser-Agent: Wget/1.21.3\r\nAccept-Encoding: identity\r\nConnection: Keep-Alive\r\n",
+    b"Host: a\r\nUser-Agent: Wget/1.21\r\nAccept-Encoding: identity\r\nConnection: Keep-Alive\r\n",
 ]
 
 

@@ -313,7 +313,7 @@ class DiskTier(Tier):
         entries, touches = list(self._queued.values()), self._touches
         self._queued, self._touches, self._timer, self._queued_bytes = {}, {}, None, 0
         # In the thread, each checksum would let go of the GIL, and then wait to get it back.
-        sums = [zlib.crc32(e.body) if len(e.body) <= _SMALL_BYTES else None for e in entries]
+        summed = [(e, zlib.crc32(e.body) if len(e.body) <= _SMALL_BYTES else None) for e in entries]
 
         def written(_: object) -> None:
             for entry in entries:
@@ -324,7 +324,7 @@ class DiskTier(Tier):
                 if not others:
                     self._unwritten.pop(entry.request_key, None)
 
-        self._change(partial(self._write, entries, sums, touches)).add_done_callback(written)
+        self._change(partial(self._write, summed, touches)).add_done_callback(written)
 
     def _on_damage(self, name: str) -> None:
         self.failed(f"the body in {name} is corrupt")
@@ -358,15 +358,13 @@ class DiskTier(Tier):
         # Committed before the file is made, or a crash could leave one that nothing knows of.
         index.reserve(name, size)
 
-    def _write(
-        self, entries: list[Entry], sums: list[int | None], touches: dict[bytes, int]
-    ) -> None:
-        index = self._writer
+    def _write(self, summed: list[tuple[Entry, int | None]], touches: dict[bytes, int]) -> None:
+        index, entries = self._writer, [entry for entry, _ in summed]
         try:
             if entries:
                 # They are in the log and in the database at once.
                 index.leave_room(2 * sum(entry.size for entry in entries))
-            rows = list(map(_row_of, entries, sums))
+            rows = [_row_of(*each) for each in summed]
             with index.transaction():
                 index.put_all(rows)
                 index.touch_all(touches)
