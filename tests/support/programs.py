@@ -1,7 +1,9 @@
 """Real programs, run as a user would."""
 
+import atexit
 import os
 import re
+import secrets
 import shutil
 import socket
 import subprocess
@@ -19,6 +21,8 @@ ENVIRONMENT = {
     for name, value in os.environ.items()
     if not name.startswith("KEEPWORTH_") and not name.lower().endswith("_proxy")
 }
+_claims = []
+atexit.register(lambda: [claim.close() for claim in _claims])
 
 
 def require(program):
@@ -66,9 +70,22 @@ def chromium(url, profile, *flags):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """One below the range that the kernel hands out, so no connection takes it in the meantime."""
+    while True:
+        address = "127.0.0.1", 20_000 + secrets.randbelow(12_000)
+        # Holding the same number in UDP keeps tests that run in parallel from choosing it.
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(address)
+            with socket.socket() as probe:
+                probe.bind(address)
+        except OSError:
+            claim.close()
+            continue
+        _claims.append(claim)
+        if len(_claims) > 32:
+            _claims.pop(0).close()
+        return address[1]
 
 
 def wait_for(condition, seconds=20):
