@@ -1,6 +1,7 @@
 """The fast path never shows: with it on and off, the same bytes get the same answers."""
 
 import asyncio
+import os
 from collections import Counter
 from random import Random
 
@@ -182,3 +183,32 @@ async def test_reloaded_limits_reach_an_open_connection(start_proxy):
     await proxy.reload(limits={"header_count": 50})
     client.send(b"HEAD / HTTP/1.1\r\nHost: a\r\n" + b"A: 1\r\n" * 10 + b"\r\n")
     assert b" 200 " in await client.reader.readline()
+
+
+@pytest.mark.parametrize("taken", [None, 0, 1, 40, 5000, 990_000, 10**7])
+@pytest.mark.parametrize("ending", [b"", b"Connection: close\r\n"])
+async def test_a_large_hit_is_whole_however_much_the_kernel_takes_at_first(
+    proxy, origin, monkeypatch, taken, ending
+):
+    body, offers = Random(0).randbytes(10**6), []
+    origin.reply(body, "max-age=60")
+    await proxy.get()
+
+    def writev(descriptor, pieces):
+        offers.append(descriptor)
+        if taken is None:
+            raise BlockingIOError
+        return os.write(descriptor, b"".join(pieces)[:taken])
+
+    monkeypatch.setattr(os, "writev", writev)
+    client, count = await proxy.connect(), 1 if ending else 3
+    for _ in range(count):
+        client.send(b"GET / HTTP/1.1\r\nHost: site.test\r\n%b\r\n" % ending)
+        response = await client.read()
+        assert response.is_hit
+        assert response.body == body
+    assert not ending or await client.reader.read() == b""
+    await until(lambda: proxy.engine.counters.requests["hit"] == count)
+    assert len(offers) == count * ("uvloop" in type(asyncio.get_running_loop()).__module__)
+    assert proxy.engine.counters.bytes["hit"] == count * len(body)
+    assert not proxy.engine.memory.budget.pins

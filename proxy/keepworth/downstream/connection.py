@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from math import floor
 from ssl import SSLContext
 
 from keepworth.cache.answering import answer_hit, is_unchanged
@@ -17,7 +16,7 @@ from keepworth.downstream.server import Server
 from keepworth.downstream.trust import client_at
 from keepworth.downstream.turns import SMALL_BODY
 from keepworth.downstream.upload import Upload
-from keepworth.downstream.writing import CLOSE, KEEP, around_hit, head_of
+from keepworth.downstream.writing import CLOSE, KEEP, head_of, head_of_hit
 from keepworth.model.messages import (
     PIECE,
     Hit,
@@ -33,7 +32,6 @@ from keepworth.net.channel import Channel, Inbox
 from keepworth.net.tunnel import Tunnel
 from keepworth.rules.codings import GZIP
 from keepworth.rules.reasons import Reason
-from keepworth.rules.representation import lines_of_304
 from keepworth.rules.urls import normal_host
 
 log = logging.getLogger("keepworth")
@@ -152,7 +150,7 @@ class Connection(ResponseWriter):
         return is_waiting
 
     def take_turn(self, now: float, idle_until: float) -> Hit | None:
-        """The fast path. An answer that is ready is left in `held`, and a small hit is returned."""
+        """The fast path. An answer that is ready is left in `held`, and a plain hit is returned."""
         server = self._server
         self._is_waiting = False
         if (
@@ -178,38 +176,27 @@ class Connection(ResponseWriter):
             entry is None
             or self._is_last
             or (entry.origin_lines is not None and coding_wanted(read) != GZIP)
-            or not (len(entry.body) <= PIECE if is_whole else is_unchanged(read, entry, now))
+            or not (is_whole or is_unchanged(read, entry, now))
         ):
             hit = entry and answer_hit(engine, read, entry, now)
             self._answer(framing, read, hit, may_hold=True)
             return None
-        age, lifetime = floor(now - entry.born), floor(entry.expires - entry.born)
-        if is_whole:
-            status, phrase, lines, body = (
-                entry.status,
-                entry.phrase,
-                entry.packed_headers,
-                entry.body,
-            )
+        start = head_of_hit(entry, now, is_whole, framing.ending, read.route.response_edits)
+        body = entry.body if is_whole else b""
+        if len(body) <= PIECE:
+            self.held = start, body
+        elif self._write_at_once(start, body):
+            self.held = (b"",)
         else:
-            status, phrase, lines, body = (
-                304,
-                b"Not Modified",
-                lines_of_304(entry.packed_headers),
-                b"",
-            )
-        before, after = around_hit(status, phrase, age, lifetime, framing.ending)
-        if (edits := read.route.response_edits) is None:
-            self.held = before, lines, after, body
-        else:
-            self.held = edits.apply(before + lines + after), body
+            self._answer(framing, read, answer_hit(engine, read, entry, now), may_hold=False)
+            return None
         if not framing.keeps_alive:
             self.is_done = self._is_last = self._is_lingering = True
         elif self.timer_due <= idle_until:
             self.deadline = idle_until
         else:
             self._end_exchange()
-        return read, entry, status, len(body)
+        return read, entry, entry.status if is_whole else 304, len(body)
 
     def _advance(self) -> None:
         most = self._server.config.limits.header_bytes

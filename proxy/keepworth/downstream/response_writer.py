@@ -1,6 +1,7 @@
 """Frames responses on a client's connection."""
 
 import asyncio
+import os
 
 from keepworth.downstream.parsing import Head
 from keepworth.downstream.turns import SMALL_BODY
@@ -16,6 +17,8 @@ from keepworth.rules.edits import Edits
 from keepworth.storage.budget import BodyReader
 
 _VIEW_BYTES = 2**20
+# By default, Linux never buffers more than this for one socket.
+_MOST_AT_ONCE = 4 * 2**20
 
 
 class ResponseWriter(Channel):
@@ -28,6 +31,10 @@ class ResponseWriter(Channel):
         self._edits: Edits | None = None
         self._sent = 0
         self._is_last = False
+        # The socket's, once a large hit has needed it, or -1 if only the transport may write.
+        self._descriptor: int | None = None
+        # If `_write_at_once` sent only a part: the rest of the head, and how much of the body.
+        self._begun: tuple[bytes, int] | None = None
 
     async def _send(self, head: Head, request: Request, response: Response) -> None:
         body = response.body
@@ -54,10 +61,33 @@ class ResponseWriter(Channel):
             self.write(last_chunk(response.trailers, self._edits))
         return None
 
+    def _write_at_once(self, start: bytes, body: bytes) -> bool:
+        """Offers a large response to the kernel, and returns whether it took all. Only otherwise
+        need a task send the rest, and keep the body's memory counted meanwhile."""
+        transport = self.transport
+        if transport.is_closing() or transport.get_write_buffer_size() or self.deferred:
+            return False
+        if self._descriptor is None:
+            is_plain = self._sends_without_copying()
+            self._descriptor = transport.get_extra_info("socket").fileno() if is_plain else -1
+        if self._descriptor < 0 or len(body) > _MOST_AT_ONCE:
+            return False
+        try:
+            taken = os.writev(self._descriptor, (start, body))
+        except OSError:
+            # If it is more than a full buffer, the transport will meet it too.
+            return False
+        if taken < len(start) + len(body):
+            self._begun = start[taken:], max(taken - len(start), 0)
+        return self._begun is None
+
     async def _send_stored(self, start: bytes, body: BodyReader) -> None:
         """What a transport may still hold when it has drained is a copy, since a view would keep
         all of the body alive after it is unpinned."""
         _, tail_bytes = self.transport.get_write_buffer_limits()
+        if self._begun is not None:
+            (start, self._sent), self._begun = self._begun, None
+            body.skip(self._sent)
         before = [start]
         while (
             pieces := body.take_views(_VIEW_BYTES, tail_bytes)

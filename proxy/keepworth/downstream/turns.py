@@ -81,8 +81,6 @@ class Turns:
             except Exception:
                 log.exception("a request failed")
                 each.reset()
-        if hits:
-            self._engine.finish_hits(hits, now)
         for each in connections:
             pieces, each.held = each.held, ()
             if not pieces or (transport := each.transport).is_closing():
@@ -98,3 +96,5 @@ class Turns:
                 # The others in the batch would otherwise never get their answers.
                 log.exception("a response failed")
                 each.reset()
+        if hits:
+            self._engine.finish_hits(hits, now)

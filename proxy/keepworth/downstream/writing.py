@@ -1,11 +1,14 @@
 """Responses as HTTP/1.1 bytes."""
 
 from functools import lru_cache
+from math import floor
 
 from keepworth.cache.answering import hit_age_and_status
+from keepworth.model.entry import Entry
 from keepworth.model.messages import OriginResponse, Response, Trailers
 from keepworth.rules.edits import Edits
 from keepworth.rules.headers import HOP_BY_HOP, Headers
+from keepworth.rules.representation import lines_of_304
 
 # Each of these ends a head.
 KEEP = b"Via: 1.1 keepworth\r\n\r\n"
@@ -38,10 +41,24 @@ def interim_head(response: OriginResponse, edits: Edits | None) -> bytes:
     return head if edits is None else edits.strip(head)
 
 
+def head_of_hit(
+    entry: Entry, now: float, is_whole: bool, ending: bytes, edits: Edits | None
+) -> bytes:
+    """What `head_of` would make of the whole entry's Response, or else of its 304."""
+    age, lifetime = floor(now - entry.born), floor(entry.expires - entry.born)
+    if is_whole:
+        lines = entry.packed_headers
+        around = _around_hit(entry.status, entry.phrase, age, lifetime, ending)
+    else:
+        lines = lines_of_304(entry.packed_headers)
+        around = _around_hit(304, b"Not Modified", age, lifetime, ending)
+    return lines.join(around) if edits is None else edits.apply(lines.join(around))
+
+
 @lru_cache(maxsize=4096)
-def around_hit(
+def _around_hit(
     status: int, phrase: bytes, age: int, lifetime: int, ending: bytes
 ) -> tuple[bytes, bytes]:
-    """What `head_of` would put before and after a hit's stored headers."""
+    """What comes before and after the stored headers."""
     age, cache_status = hit_age_and_status(age, lifetime)
     return _STATUS_LINE % (status, phrase), _AGE % age + _CACHE_STATUS % cache_status + ending

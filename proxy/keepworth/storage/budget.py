@@ -96,6 +96,9 @@ class BodyReader:
         self._position = min(start + PIECE, self._stop)
         return (self._body or b"")[start : self._position]
 
+    def skip(self, count: int) -> None:
+        self._position += count
+
     def take_views(self, most: int, copied: int) -> list[bytes | memoryview]:
         """The next `most` bytes. Only the last `copied` bytes of all are a copy."""
         body, start, tail = self._body or b"", self._position, self._stop - copied
