@@ -20,10 +20,10 @@ PEERS = ("nginx", "Varnish", "Squid")
 KIB, MIB = 2**10, 2**20
 
 _NGINX = """
-daemon off; worker_processes 1; pid {folder}/pid; error_log stderr; worker_rlimit_nofile 30000;
+daemon off; worker_processes 1; pid {folder}/pid; error_log stderr; worker_rlimit_nofile 20000;
 events {{ worker_connections 20000; }}
 http {{
-    access_log off; sendfile on; keepalive_requests 1000000; open_file_cache max=20000;
+    access_log off; sendfile on; keepalive_requests 1000000; open_file_cache max=10000;
     client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
     uwsgi_temp_path {folder}; scgi_temp_path {folder};
     {body}
