@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import socket
 from collections import Counter
 from random import Random
 
@@ -13,6 +14,8 @@ from keepworth.downstream.parsing import parse_head
 from keepworth.downstream.trust import UntrustedProxies, vouched_for
 from keepworth.model.messages import Request
 from keepworth.net import shapes
+from keepworth.net.channel import WriteBatch
+from tests.support.client import request_bytes
 from tests.support.origin import Reply
 from tests.support.proxy import until
 
@@ -212,3 +215,32 @@ async def test_a_large_hit_is_whole_however_much_the_kernel_takes_at_first(
     assert len(offers) == count * ("uvloop" in type(asyncio.get_running_loop()).__module__)
     assert proxy.engine.counters.bytes["hit"] == count * len(body)
     assert not proxy.engine.memory.budget.pins
+
+
+@pytest.mark.parametrize("size", [10, 20_000, 200_000])
+@pytest.mark.parametrize("then", ["waits", "half-closes", "closes"])
+async def test_a_hit_does_not_overtake_a_miss_that_is_about_to_be_written(
+    proxy, origin, monkeypatch, size, then
+):
+    origin.handler = lambda seen: Reply(bytes(size) if seen.target == "/" else "miss", "max-age=60")
+    client = await proxy.connect()
+    # Requests that come alone are soon answered without waiting for a batch.
+    for _ in range(12):
+        client.send(request_bytes("GET", "/"))
+        await client.read()
+    add = WriteBatch.add
+
+    def add_as_the_next_arrives(batch, channel, data):
+        add(batch, channel, data)
+        if data.endswith(b"miss"):
+            client.send(
+                request_bytes("GET", "/", {"Connection": "close"} if then == "closes" else {})
+            )
+            if then == "half-closes":
+                with client.writer.get_extra_info("socket").dup() as sock:
+                    sock.shutdown(socket.SHUT_WR)
+
+    monkeypatch.setattr(WriteBatch, "add", add_as_the_next_arrives)
+    client.send(request_bytes("GET", "/miss"))
+    assert (await client.read()).body == b"miss"
+    assert (await client.read()).body == bytes(size)

@@ -89,6 +89,9 @@ class Connection(ResponseWriter):
             if self.loop.time() - self._request_at < _LONGEST_LINGER_SECONDS:
                 self.set_deadline(_LINGER_SECONDS)
         else:
+            if self.deferred:
+                # The next answer may go straight to the transport, and must not overtake this.
+                self.write(b"")
             if self._task is None and not self._buffer and self._server.has_fast_path:
                 self._buffer, self._is_waiting = data, True
                 return self._server.turns.add(self)

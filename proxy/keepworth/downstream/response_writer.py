@@ -65,7 +65,7 @@ class ResponseWriter(Channel):
         """Offers a large response to the kernel, and returns whether it took all. Only otherwise
         need a task send the rest, and keep the body's memory counted meanwhile."""
         transport = self.transport
-        if transport.is_closing() or transport.get_write_buffer_size() or self.deferred:
+        if transport.is_closing() or transport.get_write_buffer_size():
             return False
         if self._descriptor is None:
             is_plain = self._sends_without_copying()

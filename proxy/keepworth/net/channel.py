@@ -165,9 +165,10 @@ class Channel(asyncio.Protocol):
 
 
 class WriteBatch:
-    """Makes the writes of one turn of the loop together, before any more input is read.
+    """Makes the writes of one turn of the loop together, in the next.
 
     Each system call empties the processor's caches, so this is cheaper than writing in between.
+    uvloop reads input before then, and only `Channel.write` and `close` know what is `deferred`.
     """
 
     def __init__(self) -> None:
