@@ -244,3 +244,16 @@ async def test_a_hit_does_not_overtake_a_miss_that_is_about_to_be_written(
     client.send(request_bytes("GET", "/miss"))
     assert (await client.read()).body == b"miss"
     assert (await client.read()).body == bytes(size)
+
+
+@pytest.mark.parametrize("also", [{}, {"Range": "bytes=0-1"}])
+@pytest.mark.parametrize("coding", ["gzip", "identity"])
+async def test_a_304_for_compressed_text_is_the_same(start_proxy, origin, also, coding):
+    proxy = await start_proxy({"compress": True})
+    origin.reply("text " * 1000, "max-age=60", VALIDATORS | {"Content-Type": "text/plain"})
+    asked = {"Accept-Encoding": coding, "If-Modified-Since": VALIDATORS["Last-Modified"], **also}
+    await proxy.get()
+    with_it = await proxy.get("/", asked)
+    proxy.service.runner.server.has_fast_path = False
+    without = await proxy.get("/", asked)
+    assert (with_it.status, with_it.headers.lines) == (304, without.headers.lines)

@@ -151,7 +151,8 @@ def is_unchanged(request: Request, entry: Entry, now: float) -> bool:
     """A quick test for a 304 to a client that sends back the very validator that is stored.
     Where it is False, `answer_from` may still give one."""
     headers = request.headers
-    if not 200 <= entry.status < 300:
+    # A range is of the origin's own coding, which has another tag.
+    if not 200 <= entry.status < 300 or (b"range" in headers.names and entry.is_compressed):
         return False
     if b"if-none-match" in headers.names:
         tag = sole_value(entry.packed_headers, b"etag") or b""
