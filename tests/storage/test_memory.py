@@ -4,6 +4,8 @@ import asyncio
 import gc
 import socket
 import struct
+import sys
+import tempfile
 import tracemalloc
 from collections import Counter
 
@@ -87,6 +89,28 @@ async def test_a_body_that_is_being_read_stays_counted_after_it_is_purged(proxy,
     assert (await proxy.metrics())["in_flight_bytes"] == 20_000_000
     assert len(await slow.read_body()) == 20_000_000
     await until(lambda: not proxy.engine.memory.budget.reserved)
+
+
+async def test_a_stalled_client_keeps_no_body_alive_that_is_not_pinned(start_proxy, origin):
+    origin.reply(bytes(2_000_000), "max-age=60")
+    # A Unix socket takes a fixed amount, so one of these ranges leaves only a little unsent.
+    with tempfile.TemporaryDirectory() as folder:
+        proxy = await start_proxy(listen=f"unix:{folder}/listen")
+        await proxy.get()
+        await proxy.settle()
+        [entry], budget = proxy.engine.memory.store.values(), proxy.engine.memory.budget
+        for last in range(140_000, 600_000, 30_000):
+            await until(lambda: not proxy.service.runner.server.connections and not budget.pins)
+            holders = sys.getrefcount(entry.body)
+            with socket.socket(socket.AF_UNIX) as client:
+                client.connect(proxy.address.path)
+                client.send(
+                    b"GET / HTTP/1.1\r\nHost: site.test\r\nRange: bytes=0-%d\r\n\r\n" % last
+                )
+                await asyncio.sleep(0.02)
+                holders_now = sys.getrefcount(entry.body)
+                assert budget.pins or holders_now <= holders
+        await proxy.shut_down()
 
 
 async def test_a_large_purge_lets_other_work_run():

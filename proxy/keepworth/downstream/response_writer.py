@@ -83,17 +83,18 @@ class ResponseWriter(Channel):
 
     async def _send_stored(self, start: bytes, body: BodyReader) -> None:
         """What a transport may still hold when it has drained is a copy, since a view would keep
-        all of the body alive after it is unpinned."""
+        all of the body alive after it is unpinned. uvloop holds every piece of a write until the
+        last is sent, so the copy is a write of its own."""
         _, tail_bytes = self.transport.get_write_buffer_limits()
         if self._begun is not None:
             (start, self._sent), self._begun = self._begun, None
             body.skip(self._sent)
         before = [start]
-        while (
-            pieces := body.take_views(_VIEW_BYTES, tail_bytes)
-        ) and not self.transport.is_closing():
-            self.transport.writelines([*before, *pieces])
-            self._sent += sum(map(len, pieces))
+        while not self.transport.is_closing() and (
+            piece := body.take_view(_VIEW_BYTES, tail_bytes)
+        ):
+            self.transport.writelines([*before, piece])
+            self._sent += len(piece)
             before = []
             await self.drain()
 

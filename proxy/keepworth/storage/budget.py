@@ -99,12 +99,14 @@ class BodyReader:
     def skip(self, count: int) -> None:
         self._position += count
 
-    def take_views(self, most: int, copied: int) -> list[bytes | memoryview]:
-        """The next `most` bytes. Only the last `copied` bytes of all are a copy."""
+    def take_view(self, most: int, copied: int) -> bytes | memoryview:
+        """Up to `most` bytes. The last `copied` bytes of all come by themselves, as a copy."""
         body, start, tail = self._body or b"", self._position, self._stop - copied
-        self._position = stop = min(start + most, self._stop)
-        pieces = memoryview(body)[start : max(min(stop, tail), 0)], body[max(start, tail) : stop]
-        return [each for each in pieces if each]
+        if start >= tail:
+            self._position = self._stop
+            return body[start : self._stop]
+        self._position = min(start + most, tail)
+        return memoryview(body)[start : self._position]
 
     def rest(self) -> bytes:
         """All that is left, for a caller that cannot stream. A whole body is not copied."""
