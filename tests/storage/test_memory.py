@@ -113,6 +113,23 @@ async def test_a_stalled_client_keeps_no_body_alive_that_is_not_pinned(start_pro
         await proxy.shut_down()
 
 
+async def test_a_hung_fetch_keeps_nothing_for_each_request_that_stopped_waiting(
+    start_proxy, origin, clock
+):
+    def futures():
+        return sum(type(each) is asyncio.Future for each in gc.get_objects())
+
+    proxy = await start_proxy({"timeouts": {"stale": "10ms"}})
+    await proxy.get()
+    clock.advance(61)
+    origin.gate.clear()
+    client, before = await proxy.connect(), futures()
+    for _ in range(400):
+        client.send(b"GET / HTTP/1.1\r\nHost: site.test\r\n\r\n")
+        assert (await client.read()).text == "body 1"
+    assert futures() - before < 100
+
+
 async def test_a_large_purge_lets_other_work_run():
     engine = direct.engine_with()
     for number in range(3000):

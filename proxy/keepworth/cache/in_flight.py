@@ -16,6 +16,7 @@ from keepworth.storage.incoming import IncomingBody
 _UNCACHEABLE_SECONDS, _MOST_UNCACHEABLE = 10, 8192
 _MOST_PURGED_TAGS = 1024
 _MOST_VERSIONS = 8
+_LEAST_WAITERS_TO_SWEEP = 32
 _HUNG_SECONDS, _UNSTEADY_SECONDS = 30, 600
 
 # An entry, and the name of the tier that had it.
@@ -25,10 +26,11 @@ Found = tuple[Entry, Reason]
 class Latch:
     """An asyncio.Event that cannot be cleared, at a fraction of the cost."""
 
-    __slots__ = ("_waiters",)
+    __slots__ = ("_sweep_at", "_waiters")
 
     def __init__(self) -> None:
         self._waiters: list[asyncio.Future[None]] | None = []
+        self._sweep_at = _LEAST_WAITERS_TO_SWEEP
 
     def is_set(self) -> bool:
         return self._waiters is None
@@ -43,8 +45,12 @@ class Latch:
         future: asyncio.Future[None] = asyncio.Future()
         if self._waiters is None:
             future.set_result(None)
-        else:
-            self._waiters.append(future)
+            return future
+        if len(self._waiters) >= self._sweep_at:
+            # Any number can come and give up while an origin hangs.
+            self._waiters = [each for each in self._waiters if not each.done()]
+            self._sweep_at = 2 * len(self._waiters) + _LEAST_WAITERS_TO_SWEEP
+        self._waiters.append(future)
         return future
 
 
