@@ -1,6 +1,8 @@
 """What reaches the disk when much arrives at once, and on an old SQLite."""
 
+import _sqlite3
 import asyncio
+import ctypes
 import os
 import sys
 import threading
@@ -9,6 +11,7 @@ from random import Random
 
 import pytest
 
+from keepworth.storage.disk.index import Index, Row, prepare
 from keepworth.storage.disk.tier import DiskTier
 from tests.support.origin import Reply
 from tests.support.programs import run
@@ -78,6 +81,24 @@ async def test_a_disk_that_is_stuck_holds_a_bounded_amount_of_memory(
     await proxy.shut_down()
     assert metrics["tier_writes_dropped_total:disk"] >= 100 - 2 * (16 + 8 + 4)
     assert metrics["cache_bytes"] > 4 * MIB
+
+
+def test_sqlite_keeps_no_copies_of_the_bodies_that_it_has_written(tmp_path):
+    library = ctypes.CDLL(getattr(_sqlite3, "__file__", None))
+    if not hasattr(library, "sqlite3_memory_used"):
+        pytest.skip("SQLite's memory cannot be read")
+    prepare(tmp_path)
+    index, before = Index(tmp_path), library.sqlite3_memory_used()
+    # A batch of each size has a prepared statement of its own.
+    for count in range(20):
+        bodies = [b"small"] * count + [BODY[: 2 * MIB]]
+        with index.transaction():
+            index.put_all(
+                [Row(b"%d" % n, b"", b, len(b), 1, 1, 1, ()) for n, b in enumerate(bodies)]
+            )
+    grown = library.sqlite3_memory_used() - before
+    index.close()
+    assert grown < 12 * MIB
 
 
 def test_sqlite_3_34_stores_files_and_purges():

@@ -67,7 +67,7 @@ SELECT group_concat(id), max(rank) FROM (
     SELECT id, rank, sum(size) OVER (ORDER BY rank, id) - size AS before
     FROM (SELECT id, size, rank FROM entries ORDER BY rank LIMIT 256))
 WHERE before < ?"""
-_MOST_ROWS = 256
+_MOST_ROWS, _MOST_BYTES_LEFT_BOUND = 256, 64 * 1024
 
 
 class Row(NamedTuple):
@@ -221,7 +221,11 @@ class Index:
             entries,
         )
         joined = "FROM {} CROSS JOIN entries ON key = column1"
-        self._run_on(f"INSERT INTO bodies SELECT id, column2 {joined}", bodies)
+        add_bodies = f"INSERT INTO bodies SELECT id, column2 {joined}"
+        self._run_on(add_bodies, bodies)
+        if sum(len(body) for _, body in bodies) > _MOST_BYTES_LEFT_BOUND:
+            # Each prepared statement keeps a copy of its last arguments. These match no entry.
+            self._run_on(add_bodies, [(None, None)] * len(bodies))
         self._run_on(f"INSERT INTO tags SELECT column2, id {joined}", tags)
         for each in rows:
             if isinstance(each.body, str):
