@@ -45,6 +45,12 @@ _BURST = 64
 
 
 class Connection(ResponseWriter):
+    __slots__ = (
+        *("_server", "_buffer", "held", "is_done", "_searched", "_task", "_request_at"),
+        *("_is_waiting", "_is_mid_head", "_is_lingering", "_has_eof", "client", "is_secure"),
+        "_intercepted",
+    )  # fmt: skip
+
     def __init__(self, server: Server, header: ProxyHeader | None = None) -> None:
         super().__init__(server.config.timeouts.send, server.turns.loop)
         self._server = server

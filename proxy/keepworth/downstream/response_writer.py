@@ -24,6 +24,8 @@ _MOST_AT_ONCE = 4 * 2**20
 class ResponseWriter(Channel):
     """The half of a Connection that writes. `_is_last` means that no response follows this one."""
 
+    __slots__ = ("_begun", "_descriptor", "_edits", "_is_last", "_response", "_sent", "_upload")
+
     def __init__(self, send_timeout: float, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(send_timeout, loop)
         self._upload: Upload | None = None

@@ -15,6 +15,12 @@ _INBOX_BYTES, _UNSENT_BYTES = 64 * 1024, 128 * 1024
 class Channel(asyncio.Protocol):
     """Once `raw` is set, the connection is a tunnel, and what arrives goes there unread."""
 
+    # Past 30 attributes, Python would give each connection a dictionary of its own.
+    __slots__ = (
+        *("transport", "loop", "send_timeout", "deferred", "is_lost", "is_congested", "raw"),
+        *("_is_paused", "_drained", "deadline", "_timer", "timer_due", "_stall_timer"),
+    )  # fmt: skip
+
     transport: asyncio.Transport
 
     def __init__(self, send_timeout: float, loop: asyncio.AbstractEventLoop | None = None) -> None:
