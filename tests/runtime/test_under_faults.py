@@ -27,6 +27,10 @@ ROUNDS = int(os.environ.get("FAULT_ROUNDS", "1"))
 KEYS, CLIENTS, PAUSE = 300, 24, 1.2
 
 
+def version_in(body):
+    return int(body.split(b"\n", 1)[0].split()[1])
+
+
 class Traffic:
     def __init__(self, address, folder):
         self.address, self.versions = address, folder / "versions"
@@ -50,12 +54,14 @@ class Traffic:
             client.send(request_bytes("POST" if post else "GET", path, body=post))
             try:
                 answer = await client.read()
-            except CutShort:
+            except CutShort as error:
                 # A process takes a moment to die.
                 if connected < self.worker_killed + 0.3:
                     self.counts["lost with their worker"] += 1
                 elif post and began < self.origin_killed + 0.3:
                     self.counts["post origin-closed"] += 1
+                elif error.body and version_in(error.body) < self.versions.read_bytes()[key]:
+                    self.counts["changed before it could be resumed"] += 1
                 else:
                     self.counts["cut short"] += 1
                 client.close()
@@ -64,7 +70,7 @@ class Traffic:
             if answer.status != 200:
                 self.counts[f"{kind} {answer.cache.get('detail')}"] += 1
                 continue
-            version = int(answer.body.split(b"\n", 1)[0].split()[1])
+            version = version_in(answer.body)
             self.counts["checked"] += 1
             if answer.body != versioned_origin.body_of(path, version) or version < least:
                 self.wrong.append((path, version, least))
@@ -135,5 +141,6 @@ async def test_no_body_is_wrong_and_what_can_be_retried_succeeds(tmp_path, origi
     assert (traffic.wrong, len(posts) - len(set(posts))) == ([], 0)
     assert counts["checked"] > 200 * ROUNDS
     # A POST that its origin may have seen cannot be sent again.
-    assert set(counts) <= {"checked", "purges", "post origin-closed", "lost with their worker"}
+    lost = "post origin-closed", "lost with their worker", "changed before it could be resumed"
+    assert set(counts) <= {"checked", "purges", *lost}
     assert (proxy.returncode, "Traceback" in proxy.log.read_text()) == (0, False)

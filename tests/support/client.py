@@ -12,7 +12,9 @@ from tests.support.origin import Fields, pairs
 
 
 class CutShort(Exception):
-    """The connection ended before the response did."""
+    """The connection ended before the response did. `body` is as much as had come."""
+
+    body = b""
 
 
 @dataclass
@@ -96,8 +98,12 @@ class Client:
 
     async def read_body(self):
         pieces = []
-        while piece := await self.read_piece():
-            pieces.append(piece)
+        try:
+            while piece := await self.read_piece():
+                pieces.append(piece)
+        except CutShort as error:
+            error.body = b"".join(pieces)
+            raise
         return b"".join(pieces)
 
     async def read(self, method="GET"):
