@@ -21,7 +21,7 @@ from rig import KIB, MIB
 from keepworth.model.entry import Entry
 from keepworth.rules.freshness import Freshness, Permits
 from keepworth.storage import record
-from keepworth.storage.disk.index import Index, prepare
+from keepworth.storage.disk.index import Index, Row, prepare
 from keepworth_simulator import workloads
 from keepworth_simulator.logs.reading import read_trace
 from keepworth_simulator.replay import Room, replay
@@ -156,7 +156,8 @@ def fill_disk(folder: Path, count: int) -> None:
             entry = Entry(b"site.test/%d" % number, 200, b"OK", headers, life)
             entry.seconds = entry.cost = 0.1
             data = record.encode(entry, length=len(body), sums=[zlib.crc32(body)])
-            index.put(entry.key, data, body, len(body), entry.cost, entry.expires, now, ())
+            row = Row(entry.key, data, body, len(body), entry.cost, entry.expires, now, ())
+            index.put_all([row])
     index.close()
 
 

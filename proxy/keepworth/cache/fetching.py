@@ -169,7 +169,7 @@ async def ask_origin(cache: State, fetch: Fetch, upstream: Upstream) -> OriginRe
 
     # What is unlikely to be stored is left alone, with whatever coding its client offered.
     is_uncacheable = cache.in_flight.is_uncacheable(request, cache.clock())
-    is_uncacheable |= cache.owners is not None and not cache.owns(request)
+    is_uncacheable |= not cache.owns(request)
     must_decode = request.route.compress or request.route.is_graphql
     as_offered = not must_decode or is_uncacheable or request.directives.no_store
     whole = bare if as_offered else with_storable_coding(request, bare, stale)

@@ -46,9 +46,7 @@ def edited(request: Request, head: bytes) -> bytes:
 def _about_the_client(request: Request) -> bytes:
     names, lines = request.headers.names, b""
     if b"x-forwarded-proto" not in names:
-        lines = (
-            b"X-Forwarded-Proto: https\r\n" if request.secure else b"X-Forwarded-Proto: http\r\n"
-        )
+        lines = b"X-Forwarded-Proto: %b\r\n" % _scheme(request)
     if b"x-forwarded-host" not in names:
         lines += b"X-Forwarded-Host: %b\r\n" % request.host
     return lines

@@ -9,7 +9,7 @@ from keepworth.model.checksums import crc32
 from keepworth.model.entry import Entry
 from keepworth.storage import record
 from keepworth.storage.disk.bodies import BLOCK
-from keepworth.storage.disk.index import BODY_NAME, Index
+from keepworth.storage.disk.index import BODY_NAME, Index, Row
 from keepworth.storage.tier import Block
 
 # Anything larger gets a mapping of its own, whose page faults cost more than the read.
@@ -29,7 +29,8 @@ def write_block(index: Index, bodies: Path, block: Entry, capacity: int) -> None
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with os.fdopen(os.open(bodies / name, flags, 0o600), "wb") as file:
             file.write(block.body)
-        index.put(block.key, data, name, size, block.cost, block.expires, time.time(), block.tags)
+        row = Row(block.key, data, name, size, block.cost, block.expires, time.time(), block.tags)
+        index.put_all([row])
 
 
 def read_block(bodies: Path, key: bytes, data: bytes, name: str | None) -> Block | None:

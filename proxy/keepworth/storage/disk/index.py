@@ -189,19 +189,6 @@ class Index:
                 found |= {request_keys[int(each)] for each in numbers.split(",")}
         return found
 
-    def put(
-        self,
-        key: bytes,
-        record: bytes,
-        body: bytes | str,
-        size: int,
-        cost: float,
-        expires: float,
-        now: float,
-        tags: tuple[bytes, ...],
-    ) -> None:
-        self.put_all([Row(key, record, body, size, cost, expires, now, tags)])
-
     def put_all(self, rows: Sequence[Row]) -> None:
         """Their keys differ. Each keeps the hits of the entry that it replaces."""
         entries, bodies, tags = [], [], []
